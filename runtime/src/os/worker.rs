@@ -170,7 +170,10 @@ impl Worker<'_> {
             let io = serve_io(self.mailbox, if is_behind { tasks / 4 + 1 } else { LONG_QUEUE });
             if ran || io == Activity::Busy {
                 last_busy = self.scheduler.now();
-            } else if now > last_busy + if io == Activity::AwaitingLog { LOG_SPIN } else { SPIN } {
+            } else if io == Activity::AwaitingLog && now <= last_busy + LOG_SPIN {
+                // The sync finishes on a kernel thread, which may be waiting for this core.
+                std::thread::yield_now();
+            } else if now > last_busy + SPIN {
                 self.mailbox.doorbell.arm();
                 if !self.scheduler.has_work(self.index) {
                     return true;

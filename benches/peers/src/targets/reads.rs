@@ -1,7 +1,8 @@
 //! The targets for lookups.
 
 use anyhow::Result;
-use bench::{Fio,
+use bench::{
+    Fio,
     Residence::{self, Disk, Memory},
     Settings, Workload,
 };
@@ -9,7 +10,6 @@ use bench::{Fio,
 use super::contest::{Contest, close};
 use crate::{
     engines::Name,
-    
     verdict::{Figure, Goal, Unit},
 };
 

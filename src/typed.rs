@@ -19,8 +19,9 @@ use crate::{Database, Error, Result, Scan, Table, Transaction};
 /// A table whose keys and values are serde types. It needs the `typed` feature.
 ///
 /// Keys sort as integers, strings and tuples of them do, through the `memcomparable` crate. `put`
-/// refuses a key that it cannot read back, such as an `IpAddr`: use its bytes. Values
-/// are stored by `postcard`, which keeps no field names, so version a type with an enum.
+/// refuses a key that it cannot read back, such as an `IpAddr`: use its bytes. That crate panics at
+/// a variant beyond an enum's first 256. Values are stored by `postcard`, which keeps no field names,
+/// so version a type with an enum.
 ///
 /// ```
 /// # futures::executor::block_on(async {

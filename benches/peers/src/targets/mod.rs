@@ -67,7 +67,7 @@ pub struct Comparison {
     tasks: Vec<usize>,
     /// yieldstore's TPC-C terminals. Of several counts, the fastest is used
     #[arg(long, value_delimiter = ',', value_parser = count(65_536))]
-    #[arg(default_value = "8,16,32,64,128")]
+    #[arg(default_value = "16,32,64,128,256")]
     terminals: Vec<usize>,
     /// Rows for the targets that commit [default: a tenth of --rows]
     #[arg(long, value_parser = rows())]

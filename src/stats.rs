@@ -48,7 +48,8 @@ pub struct Stats {
     pub archive_bytes: u64,
     /// The bytes of the data file that have been written, free pages included.
     pub data_bytes: u64,
-    /// The times that a writer has waited for the log, a checkpoint or write-back to catch up.
+    /// The times that a writer has waited for the log, a checkpoint, write-back or garbage collection
+    /// to catch up.
     pub stalls: u64,
     /// The commits that have written, from the call to its return.
     pub commit_latency: Latency,

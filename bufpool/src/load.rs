@@ -23,6 +23,7 @@ use crate::{
 
 const SHARDS: usize = 64;
 const MAX_READ_PAGES: usize = 64;
+const MAX_FETCH_PAGES: usize = 256;
 const ENTRIES_PER_YIELD: usize = 8192;
 /// Reads leave this many frames free, so that a queue of them cannot starve a split.
 pub(crate) const CREATION_RESERVE: usize = 16;
@@ -194,6 +195,24 @@ impl Pool {
             self.submit_read(run[0].0, run.iter().map(|&(_, entry)| entry).collect(), purpose);
         }
         dealt_with
+    }
+
+    /// Reads the absent pages side by side, queueing for frames if need be, and waits for them. A
+    /// failure is left for whoever needs the page.
+    pub async fn fetch(&self, ids: &[PageId]) {
+        let mut loads = Vec::new();
+        let started =
+            self.read_ahead(ids.iter().copied(), Purpose::Lookup, |_, load| loads.push(load));
+        let queued = ids[started..].iter().filter(|&&id| !self.is_resident(id));
+        loads.extend(queued.map(|&id| self.load(id)));
+        for load in loads {
+            let _ = load.await;
+        }
+    }
+
+    /// The most pages that one [`fetch`](Self::fetch) on each worker should ask for.
+    pub fn fetch_limit(&self) -> usize {
+        (self.frames.near.len() / 16 / self.runtime.workers()).clamp(1, MAX_FETCH_PAGES)
     }
 
     /// Also says whether the caller is the first, and so has to see the read started.

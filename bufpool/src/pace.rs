@@ -1,6 +1,6 @@
 //! When writers have to wait, and when they are turned away.
 
-use std::sync::atomic::Ordering::*;
+use std::{sync::atomic::Ordering::*, time::Duration};
 
 use yieldstore_runtime::Result;
 use yieldstore_wal::{Cut, LogId};
@@ -46,11 +46,16 @@ impl Pool {
             cause = if self.is_too_dirty() { "write-back" } else { "a checkpoint or a check" };
         }
         self.fuse.until(&self.room, || self.has_room(pace)).await?;
+        self.count_stall(began, cause);
+        Ok(())
+    }
+
+    /// Counts a writer's wait, which has just ended, and warns of a long one.
+    pub fn count_stall(&self, began: Duration, cause: &str) {
         let waited = self.runtime.now() - began;
         if self.tally.stalled(began, waited) {
             let path = self.store.path().display();
             tracing::warn!(%path, ?waited, "writes stalled, waiting for {cause}");
         }
-        Ok(())
     }
 }

@@ -195,6 +195,11 @@ impl Pool {
         matches!(self.table.find(id), Lookup::Found(..))
     }
 
+    /// Whether the page was neither in memory nor on its way a moment ago.
+    pub fn is_absent(&self, id: PageId) -> bool {
+        matches!(self.table.find(id), Lookup::Absent)
+    }
+
     fn mispredicted<'a>(
         &'a self,
         entry: &'a Entry,
@@ -329,6 +334,11 @@ impl Pool {
     #[inline]
     pub fn fuse(&self) -> &Arc<Fuse> {
         &self.fuse
+    }
+
+    /// The most log that recovery should have to replay.
+    pub fn log_size(&self) -> u64 {
+        self.settings.log_size
     }
 
     /// The files.

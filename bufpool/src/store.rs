@@ -141,6 +141,11 @@ impl Store {
         self.lengths()[0]
     }
 
+    /// The pages that the versions file holds, its label included.
+    pub fn version_pages(&self) -> u64 {
+        self.lengths()[1] / BLOCK_SIZE as u64
+    }
+
     pub(crate) fn lengths(&self) -> [u64; 2] {
         self.spaces.each_ref().map(|space| space.written.load(Acquire))
     }

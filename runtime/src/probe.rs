@@ -25,6 +25,8 @@ rare_paths! {
     RootPulledUp,
     MissWaitedForFrame,
     WriterThrottled,
+    WriterWaitedForCollector,
+    RowsFetchedAhead,
     CommitsPruned,
     RowArchived,
     ArchiveRead,

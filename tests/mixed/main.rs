@@ -1,6 +1,7 @@
 //! Scans, old snapshots and hot rows beside other work.
 
 mod caching;
+mod collection;
 #[path = "../common/mod.rs"]
 mod common;
 mod far_memory;

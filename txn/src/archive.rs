@@ -13,7 +13,7 @@ use std::sync::{
 };
 
 use parking_lot::Mutex;
-use yieldstore_bufpool::Attempt;
+use yieldstore_bufpool::{Attempt, Pool};
 use yieldstore_index::{MAX_ENTRY_LEN, Tree};
 use yieldstore_runtime::{
     Result,
@@ -28,7 +28,7 @@ use crate::{
     read::{self, Version},
     record::{Event, Record},
     snapshot::Snapshot,
-    stream::{self, Reader},
+    stream::Reader,
     view::View,
 };
 
@@ -48,6 +48,23 @@ impl Archive {
     pub(crate) fn may_need(&self, record: &Record<'_>) -> bool {
         record.stamp >= self.snapshot.watermark
             && record.replaced().is_some_and(|header| header.stamp <= self.snapshot.at)
+    }
+
+    fn cares_for(&self, record: &Record<'_>) -> bool {
+        self.may_need(record) || record.tombstone().is_some()
+    }
+
+    /// Visits the leaves that archiving the row of `record` would.
+    fn touch(&self, pool: &Pool, record: &Record<'_>) -> Attempt<()> {
+        if let Event::Wrote { tree, key, .. } = record.event
+            && self.cares_for(record)
+        {
+            tree.leaf(pool, key)?;
+            if let Some(shadow) = Hidden::Shadow(self.snapshot, tree).find(pool)? {
+                shadow.leaf(pool, key)?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -89,14 +106,13 @@ impl Janitor<'_> {
             // A snapshot that has ended meanwhile needs no more.
             let mut open = engine.plan.lock().archives.clone();
             open.retain(|archive| archives.iter().any(|it| Arc::ptr_eq(it, archive)));
-            let seal = pool.run(|| stream::read_seal(pool, scout.page)).await?;
+            let seal = scout.seal(pool).await?;
+            let touch = |record: &Record<'_>| open.iter().try_for_each(|it| it.touch(pool, record));
             while !open.is_empty()
-                && let Some((_, record)) = scout.peek(pool).await?
+                && let Some((_, record)) = scout.peek(pool, touch).await?
             {
-                for archive in &open {
-                    if archive.may_need(&record) || record.tombstone().is_some() {
-                        self.archive_row(archive, &record).await?;
-                    }
+                for archive in open.iter().filter(|archive| archive.cares_for(&record)) {
+                    self.archive_row(archive, &record).await?;
                 }
                 scout.step();
             }
@@ -104,6 +120,7 @@ impl Janitor<'_> {
                 Some(seal) if Some(scout.page) != last_page => scout.turn_page(seal),
                 _ => return Ok(()),
             }
+            engine.streams.backlog.page_passed();
         }
     }
 

@@ -17,7 +17,7 @@ use crate::{
     reclaim::Doomed,
     record::Record,
     snapshot::Snapshot,
-    stream::{self, Directory, Progress, Reader},
+    stream::{Directory, Progress, Reader},
     survey::{Plan, TICK},
 };
 
@@ -70,8 +70,10 @@ impl Engine {
         self.runtime.spawn_vital(0, fuse, async move { engine.survey_forever().await });
         let engine = self.clone();
         *self.collector.lock() = Some(self.runtime.spawn_vital(0, fuse, async move {
+            let ended = engine.collect_forever().await;
+            engine.streams.backlog.stop_counting();
             // Closing refuses its edits, and then does the chores itself.
-            engine.collect_forever().await.or_else(|error| match error.kind() {
+            ended.or_else(|error| match error.kind() {
                 ErrorKind::Closed => Ok(()),
                 _ => Err(error),
             })
@@ -111,6 +113,7 @@ impl Engine {
             self.replanned.until(|| is_due() || self.ensure_open().is_err()).await;
             self.ensure_open()?;
             let plan = Arc::new(self.plan.lock().clone());
+            self.streams.backlog.start_counting();
             self.find_new_streams(&mut lanes).await?;
             if plan.horizon > self.oracle.horizon() {
                 let snapshots: Vec<_> = plan.archives.iter().map(|it| it.snapshot).collect();
@@ -126,6 +129,9 @@ impl Engine {
             }
             lanes = self.on_each(lanes, &plan, Lane::collect).await?;
             (done, has_more) = (plan.number, lanes.iter().any(|lane| lane.has_more));
+            if !has_more {
+                self.streams.backlog.stop_counting();
+            }
             if has_hidden_tables || std::mem::replace(&mut drops, plan.drops) < plan.drops {
                 let janitor = Janitor { engine: self, log: LogId(0), pace: Pace::Normal };
                 let is_dropping = janitor.drop_unused_tables(&plan, Some(&mut doomed)).await?;
@@ -192,11 +198,14 @@ impl Janitor<'_> {
         plan: &Plan,
     ) -> Result<Vec<PageId>> {
         let (pool, mut passed) = (&*self.engine.pool, Vec::new());
+        let touch = |record: &Record<'_>| {
+            record.tombstone().map_or(Ok(()), |(tree, key)| tree.leaf(pool, key).map(drop))
+        };
         while passed.len() < PAGES_PER_ROUND {
             // Read first, so that a sealed page has no record that the loop below misses.
-            let seal = pool.run(|| stream::read_seal(pool, reader.page)).await?;
+            let seal = reader.seal(pool).await?;
             if seal.is_none_or(|seal| seal.has_chores) {
-                while let Some((address, record)) = reader.peek(pool).await? {
+                while let Some((address, record)) = reader.peek(pool, touch).await? {
                     if record.stamp >= horizon {
                         return Ok(passed);
                     }
@@ -209,6 +218,7 @@ impl Janitor<'_> {
             let Some(seal) = seal.filter(|seal| seal.highest < horizon) else { break };
             passed.push(reader.page);
             reader.turn_page(seal);
+            self.engine.streams.backlog.page_passed();
         }
         Ok(passed)
     }

@@ -127,7 +127,7 @@ impl Engine {
     ) -> Self {
         Self {
             oracle: Oracle::new(clock, shards(&runtime)),
-            streams: Streams::new(pool.wal().logs()),
+            streams: Streams::new(pool.wal().logs(), pool.log_size()),
             pool,
             counters: Counters::default(),
             deferred: OnceLock::new(),

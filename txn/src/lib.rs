@@ -27,6 +27,7 @@
 //!   collection. An archive does the work of all three, and adds nothing to the row format.
 
 mod archive;
+mod backlog;
 mod backup;
 mod bytes;
 mod catalog;
@@ -40,6 +41,7 @@ mod header;
 mod hidden;
 mod large;
 mod lifecycle;
+mod lookahead;
 mod measure;
 mod oracle;
 mod read;

@@ -10,6 +10,7 @@ use crate::{
     cycle::CycleCheck,
     engine::Engine,
     header::{Address, Content, HEADER_LEN, Header, Timestamp},
+    lookahead::{Course, Lookahead},
     record::{Before, Event, Record, UNDONE},
     stream::{self, Progress},
     transaction::Writer,
@@ -41,9 +42,17 @@ pub(crate) async fn undo(
 ) -> Result<()> {
     let pool = &*engine.pool;
     let mut bytes = Vec::new();
-    let mut walk = CycleCheck::new();
+    let (mut walk, mut ahead) = (CycleCheck::new(), Lookahead::new(Course::Undo));
+    let touch = |record: &Record<'_>| match record.event {
+        Event::Wrote { tree, key, .. } if record.progress != UNDONE => {
+            tree.leaf(pool, key).map(drop)
+        }
+        _ => Ok(()),
+    };
     while *last != until {
         let address = *last;
+        ahead.fetch_page(pool, address.page()).await;
+        ahead.fetch_rows(pool, address, touch).await;
         pool.run(|| stream::read_record(pool, address, &mut bytes)).await?;
         let record = stream::decode(pool, address, &bytes)?;
         if record.stamp != stamp || walk.returns_to(address) {

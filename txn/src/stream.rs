@@ -11,8 +11,10 @@ use yieldstore_runtime::{Error, ErrorKind, Result};
 use yieldstore_wal::{Gsn, LogId, MAX_LOGS};
 
 use crate::{
+    backlog::Backlog,
     cycle::CycleCheck,
     header::{Address, Timestamp},
+    lookahead::{Course, Lookahead},
     record::{PROGRESS_OFFSET, Record},
 };
 
@@ -33,6 +35,7 @@ pub(crate) const FIRST_RECORD: usize = (SEAL_WORD + 3) * 8;
 pub(crate) struct Streams {
     tails: Box<[CachePadded<Mutex<Tail>>]>,
     free: Mutex<FreePages>,
+    pub(crate) backlog: Backlog,
 }
 
 #[derive(Default)]
@@ -108,8 +111,9 @@ impl FreePages {
 }
 
 impl Streams {
-    pub(crate) fn new(logs: usize) -> Self {
-        Self { tails: (0..logs).map(|_| CachePadded::default()).collect(), free: Mutex::default() }
+    pub(crate) fn new(logs: usize, log_size: u64) -> Self {
+        let tails = (0..logs).map(|_| CachePadded::default()).collect();
+        Self { tails, free: Mutex::default(), backlog: Backlog::new(log_size) }
     }
 
     /// Adds `record` to the stream of the edit's log, as part of the edit.
@@ -153,6 +157,7 @@ impl Streams {
         }
         edit.commit()?;
         free.take(number, fresh);
+        self.backlog.page_filled();
         (tail.page, tail.end, tail.highest, tail.has_chores) =
             (Some(page), FIRST_RECORD, Timestamp(0), false);
         Ok(page)
@@ -290,19 +295,37 @@ pub(crate) struct Reader {
     pub(crate) page: PageId,
     offset: usize,
     bytes: Vec<u8>,
+    ahead: Lookahead,
 }
 
 impl Reader {
     pub(crate) fn new(head: PageId) -> Self {
-        Self { page: head, offset: FIRST_RECORD, bytes: Vec::new() }
+        Self {
+            page: head,
+            offset: FIRST_RECORD,
+            bytes: Vec::new(),
+            ahead: Lookahead::new(Course::Stream),
+        }
     }
 
-    /// The record that the reader stands at, if the current page has another.
-    pub(crate) async fn peek(&mut self, pool: &Pool) -> Result<Option<(Address, Record<'_>)>> {
+    /// The current page's seal, or `None` while it is a tail.
+    pub(crate) async fn seal(&mut self, pool: &Pool) -> Result<Option<Seal>> {
+        self.ahead.fetch_page(pool, self.page).await;
+        pool.run(|| read_seal(pool, self.page)).await
+    }
+
+    /// The record that the reader stands at, if the current page has another. `touch` visits the
+    /// leaves that the caller will need for a record, so that they can be read ahead.
+    pub(crate) async fn peek(
+        &mut self,
+        pool: &Pool,
+        touch: impl Fn(&Record<'_>) -> Attempt<()>,
+    ) -> Result<Option<(Address, Record<'_>)>> {
         if self.offset >= PAGE_SIZE {
             return Ok(None);
         }
         let address = Address::new(self.page, self.offset);
+        self.ahead.fetch_rows(pool, address, touch).await;
         pool.run(|| read_record(pool, address, &mut self.bytes)).await?;
         (!self.bytes.is_empty())
             .then(|| Ok((address, decode(pool, address, &self.bytes)?)))
@@ -326,15 +349,15 @@ impl Reader {
     ) -> Result<()> {
         let mut walk = CycleCheck::new();
         loop {
-            while let Some((address, record)) = self.peek(pool).await? {
+            let seal = self.seal(pool).await?;
+            while let Some((address, record)) = self.peek(pool, |_| Ok(())).await? {
                 visit(address, &record);
                 self.step();
             }
-            let Some(seal) = pool.run(|| read_seal(pool, self.page)).await? else { return Ok(()) };
+            let Some(seal) = seal else { return Ok(()) };
             if walk.returns_to(seal.next) {
                 return Err(pool.damaged(self.page, "leads back to an earlier page"));
             }
-
             self.turn_page(seal);
         }
     }

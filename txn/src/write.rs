@@ -155,6 +155,9 @@ impl Transaction {
         loop {
             let (view, writer) = self.split_borrow();
             let engine = view.engine;
+            if engine.streams.backlog.is_overdrawn() && !is_short(writer.as_ref()) {
+                Box::pin(engine.wait_for_collector()).await?;
+            }
             let mut collided = false;
             let attempt = || try_write(view, writer, (tree, key), content, body, &mut collided);
             let outcome = engine.pool.run(attempt).await;
@@ -172,6 +175,12 @@ impl Transaction {
     }
 }
 
+/// Whether a short transaction is under way. It is slowed down last, since others wait for its rows.
+#[inline]
+fn is_short(writer: Option<&Writer>) -> bool {
+    writer.is_some_and(|writer| writer.writes < SHORT_WRITES)
+}
+
 /// One attempt at a write (rule 1).
 fn try_write(
     view: View<'_>,
@@ -183,8 +192,8 @@ fn try_write(
 ) -> Attempt<Outcome> {
     let (engine, pool) = (view.engine, &*view.engine.pool);
     let log = writer.as_ref().map_or_else(|| pool.wal().local_log(), |writer| writer.log);
-    let is_short = writer.as_ref().is_some_and(|writer| writer.writes < SHORT_WRITES);
-    let mut edit = pool.edit(log, if is_short { Pace::Continuing } else { Pace::Normal })?;
+    let pace = if is_short(writer.as_ref()) { Pace::Continuing } else { Pace::Normal };
+    let mut edit = pool.edit(log, pace)?;
     // The archive is read first, because finding it may need the very leaf that is to be latched.
     let horizon = engine.oracle.horizon();
     let archived = view.archived(tree, key)?.map(|version| version.header);

@@ -111,7 +111,7 @@ impl Checkpointer {
         pool.fuse.check()?;
         self.sequence += 1;
         let checkpoint = Checkpoint { sequence: self.sequence, cut, lengths: pool.store.lengths() };
-        checkpoint.write(&pool.store.control).await?;
+        checkpoint.write(&pool.store.control, pool.store.database).await?;
         if let Some(wal) = pool.wal.get() {
             wal.release(&checkpoint.cut);
         }

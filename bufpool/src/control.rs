@@ -7,6 +7,8 @@ use yieldstore_runtime::{
 use yieldstore_wal::{Cut, Gsn};
 
 const COPIES: [u64; 2] = [BLOCK_SIZE as u64, 2 * BLOCK_SIZE as u64];
+/// With the database's id, it tells a checkpoint from another sealed block that was misdirected here.
+const TAG: u32 = u32::from_le_bytes(*b"ckpt");
 
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub(crate) struct Checkpoint {
@@ -19,20 +21,20 @@ pub(crate) struct Checkpoint {
 
 impl Checkpoint {
     /// The newer of the intact copies.
-    pub(crate) async fn read(file: &File) -> Result<Self> {
+    pub(crate) async fn read(file: &File, database: u64) -> Result<Self> {
         let copies = file.read(COPIES[0], Buffer::zeroed(2 * BLOCK_SIZE)).await?;
-        (copies.chunks(BLOCK_SIZE).filter_map(Self::decode))
+        (copies.chunks(BLOCK_SIZE).filter_map(|block| Self::decode(block, database)))
             .max_by_key(|checkpoint| checkpoint.sequence)
-            .ok_or_else(|| Error::corruption(file.path(), "both checkpoints fail their checksums"))
+            .ok_or_else(|| Error::corruption(file.path(), "both checkpoints are damaged"))
     }
 
     /// Writes one copy after the other, so a crash leaves one intact. Since both end up the same,
     /// later damage to either cannot bring back a checkpoint whose log is gone.
-    pub(crate) async fn write(&self, file: &File) -> Result<()> {
-        let mut block = self.encode();
+    pub(crate) async fn write(&self, file: &File, database: u64) -> Result<()> {
+        let mut block = self.encode(database);
         // Whichever copy an earlier crash or fault damaged must be the first to be replaced.
         let second = file.read(COPIES[1], Buffer::zeroed(BLOCK_SIZE)).await;
-        let second = second.ok().and_then(|block| Self::decode(&block));
+        let second = second.ok().and_then(|block| Self::decode(&block, database));
         let second_is_current = second.is_some_and(|old| old.sequence + 1 == self.sequence);
         for copy in if second_is_current { [0, 1] } else { [1, 0] } {
             block = file.write_durably(COPIES[copy], block, Priority::Log).await?;
@@ -40,13 +42,14 @@ impl Checkpoint {
         Ok(())
     }
 
-    fn encode(&self) -> Buffer {
+    fn encode(&self, database: u64) -> Buffer {
         let Cut { epoch, segment_size, after, first_batches } = &self.cut;
         let mut fields = vec![0; 4];
-        fields.extend(segment_size.to_le_bytes());
-        let fixed = [self.sequence, *epoch, after.0, self.lengths[0], self.lengths[1]];
+        fields.extend(TAG.to_le_bytes());
+        let fixed = [database, self.sequence, *epoch, after.0, self.lengths[0], self.lengths[1]];
         fixed.into_iter().for_each(|field| fields.put_u64(field));
-        fields.put_u64(first_batches.len() as u64);
+        fields.extend(segment_size.to_le_bytes());
+        fields.extend((first_batches.len() as u32).to_le_bytes());
         first_batches.iter().for_each(|&batch| fields.put_u64(batch));
         let mut block = Buffer::zeroed(BLOCK_SIZE);
         block[..fields.len()].copy_from_slice(&fields);
@@ -54,12 +57,12 @@ impl Checkpoint {
         block
     }
 
-    fn decode(block: &[u8]) -> Option<Self> {
+    fn decode(block: &[u8], database: u64) -> Option<Self> {
         let mut fields = Decoder(codec::is_sealed(block).then(|| &block[4..])?);
-        let (segment_size, sequence) = (fields.u32()?, fields.u64()?);
-        let (epoch, after) = (fields.u64()?, Gsn(fields.u64()?));
-        let lengths = [fields.u64()?, fields.u64()?];
-        let first_batches = (0..fields.u64()?).map(|_| fields.u64()).collect::<Option<_>>()?;
+        (fields.u32()? == TAG && fields.u64()? == database).then_some(())?;
+        let (sequence, epoch, after) = (fields.u64()?, fields.u64()?, Gsn(fields.u64()?));
+        let (lengths, segment_size) = ([fields.u64()?, fields.u64()?], fields.u32()?);
+        let first_batches = (0..fields.u32()?).map(|_| fields.u64()).collect::<Option<_>>()?;
         // No real database comes near these, and staying below them rules out overflow.
         (sequence < 1 << 63 && after.0 < 1 << 63).then_some(())?;
         Some(Self { sequence, cut: Cut { epoch, segment_size, after, first_batches }, lengths })

@@ -320,17 +320,20 @@ impl Pool {
             LoadingFrames { pool: self.arc(), entries, purpose },
             move |frames, result| {
                 let latency = frames.pool.runtime.now() - began;
+                let is_merged = frames.entries.len() > 1;
                 for (at, &entry) in frames.entries.iter().enumerate() {
                     frames.pool.tally.read_finished(latency);
-                    frames.pool.read_finished(first.plus(at), entry, result.clone());
+                    frames.pool.read_finished(first.plus(at), entry, result.clone(), is_merged);
                 }
             },
         );
     }
 
-    fn read_finished(&self, id: PageId, index: u32, result: Result<()>) {
+    fn read_finished(&self, id: PageId, index: u32, result: Result<()>, is_merged: bool) {
         let entry = self.table.entry(index);
         let mut page = Exclusive::new(entry, self.frames.page(entry.frame()));
+        // The fault may lie in a neighbour. Whoever needs this page misses again, and reads it alone.
+        let is_excused = is_merged && result.is_err();
         let outcome = result.and_then(|()| self.verify(id, page.bytes()));
         entry.flags.fetch_and(!LOADING, Release);
         if outcome.is_err() {
@@ -341,7 +344,7 @@ impl Pool {
         }
         drop(page);
         let leased = outcome.is_ok().then_some(index);
-        self.finish_load(id, outcome, leased);
+        self.finish_load(id, if is_excused { Ok(()) } else { outcome }, leased);
     }
 
     /// Checks an image that was read from the place of page `id`.

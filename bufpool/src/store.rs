@@ -39,7 +39,7 @@ pub struct Store {
     pub(crate) checkpoint: Checkpoint,
     /// The control file's name, if the database was begun by this open.
     unfinished: Option<Name>,
-    database: u64,
+    pub(crate) database: u64,
 }
 
 pub(crate) struct SpaceFile {
@@ -95,7 +95,7 @@ impl Store {
         let Ok([control, data, versions, log, doublewrite]) = <[_; 5]>::try_from(files) else {
             unreachable!("each name gave one file")
         };
-        let checkpoint = Checkpoint::read(&control).await?;
+        let checkpoint = Checkpoint::read(&control, owners[0]).await?;
         let spaces = [
             SpaceFile::new(data, checkpoint.lengths[0]).await?,
             SpaceFile::new(versions, checkpoint.lengths[1]).await?,
@@ -210,7 +210,7 @@ async fn create(folder: &Folder, marker: Name, database: u64) -> Result<()> {
             Wal::format(&file).await?;
         } else if name == marker {
             Checkpoint { lengths: [BLOCK_SIZE as u64; 2], ..Checkpoint::default() }
-                .write(&file)
+                .write(&file, database)
                 .await?;
             folder.sync().await?;
         }

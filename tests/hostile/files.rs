@@ -7,6 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use futures::TryStreamExt;
 use tempfile::TempDir;
 use yieldstore::{Error, ErrorKind, Result};
 
@@ -161,5 +162,33 @@ fn a_folder_of_unrelated_files_is_refused_even_if_their_names_are_familiar() {
             mentions(&refusal(folder, folder, ErrorKind::NotADatabase).await, &["not a database"]);
         }
         Ok(())
+    });
+}
+
+#[test]
+fn an_unreadable_page_does_not_fail_the_neighbours_that_were_read_with_it() {
+    run(async {
+        let (folder, db, table) = fresh().await?;
+        fill(&db, &table, 0..2000).await?;
+        db.close().await?;
+        fs::remove_file(folder.path().join("hot")).unwrap();
+        let db = common::small().read_only(true).open(folder.path()).await?;
+        let table = db.table("rows").await?;
+        let tx = db.begin();
+        // This caches the inner nodes, wherever they lie.
+        for number in (0..2000u64).step_by(100) {
+            tx.get(&table, number.to_be_bytes()).await?;
+        }
+        let data = folder.path().join("data");
+        edit(&data).set_len(301 * 4096).unwrap();
+
+        let (mut scan, mut count) = (tx.scan(&table), 0u64);
+        while let Ok(row) = scan.try_next().await {
+            assert_eq!(*row.expect("the scan meets the cut").0, count.to_be_bytes());
+            count += 1;
+        }
+        assert!(count > 500, "the scan ended after {count} rows");
+        assert!(tx.get(&table, count.to_be_bytes()).await.is_err(), "row {count} can be read");
+        db.close().await
     });
 }

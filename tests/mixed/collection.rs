@@ -27,6 +27,16 @@ async fn load(folder: &tempfile::TempDir) -> Result<(Database, Table, Vec<[u8; 4
 
 #[tokio::test]
 async fn garbage_stays_bounded_when_many_tasks_outrun_the_collector() -> Result<()> {
+    delete_from_many_tasks(None).await
+}
+
+#[tokio::test]
+async fn garbage_stays_bounded_when_transactions_begin_with_a_large_value() -> Result<()> {
+    delete_from_many_tasks(Some(&[8; 5000])).await
+}
+
+/// Each transaction deletes one row, after setting it to `first`.
+async fn delete_from_many_tasks(first: Option<&'static [u8]>) -> Result<()> {
     let folder = common::folder();
     let (db, table, keys) = load(&folder).await?;
     let delete = |keys: &[[u8; 4]]| {
@@ -35,6 +45,9 @@ async fn garbage_stays_bounded_when_many_tasks_outrun_the_collector() -> Result<
             let mut peak = 0;
             for (count, key) in keys.iter().enumerate() {
                 let mut tx = handle.begin();
+                if let Some(value) = first {
+                    tx.put(&table, key, value).await?;
+                }
                 assert!(tx.delete(&table, key).await?);
                 tx.commit().await?;
                 if count % 16 == 0 {

@@ -82,7 +82,15 @@ fn a_flipped_bit_or_a_misdirected_write_gives_corruption_or_the_right_answer() {
         let (Some(&victim), Some(&source)) = (blocks.choose(rng), blocks.choose(rng)) else {
             return;
         };
-        let stray = simulation.tamper(file, source, |block| block.to_vec());
+        // The first blocks of another file are sealed too. Those of `doublewrite` may be older pages.
+        let other = *FILES.choose(rng).unwrap();
+        let firsts = simulation.blocks(other).into_iter().take(3).collect::<Vec<_>>();
+        let (origin, source) = if other != "db/doublewrite" && rng.random() {
+            (other, *firsts.choose(rng).unwrap())
+        } else {
+            (file, source)
+        };
+        let stray = simulation.tamper(origin, source, |block| block.to_vec());
         simulation.tamper(file, victim, |block| match rng.random_range(0..3) {
             0 => block.copy_from_slice(&stray),
             _ => {
@@ -96,6 +104,32 @@ fn a_flipped_bit_or_a_misdirected_write_gives_corruption_or_the_right_answer() {
         }
     });
     assert!(seeds < 100 || noticed.into_inner() > seeds / 10, "the damage seldom hit anything");
+}
+
+#[test]
+fn no_other_sealed_block_passes_for_a_checkpoint() {
+    for_seeds(6, |seed| {
+        let first_blocks = |scenario: &Scenario, file: &str| {
+            let blocks = scenario.simulation.blocks(file).into_iter().take(3);
+            Vec::from_iter(blocks.map(|at| scenario.simulation.tamper(file, at, |it| it.to_vec())))
+        };
+        // A database that has lived longer, so that its checkpoints have higher numbers.
+        let mut foreign = used_database(seed.wrapping_add(1));
+        (0..4).for_each(|_| _ = foreign.live(Crash::PowerLoss, Ending::Close));
+        let own = used_database(seed);
+        let strays = ["db/control", "db/data", "db/versions", "db/log"]
+            .into_iter()
+            .flat_map(|file| first_blocks(&own, file))
+            .chain(first_blocks(&foreign, "db/control"));
+        for (stray, copy) in strays.zip([1, 2].into_iter().cycle()) {
+            let mut scenario = used_database(seed);
+            scenario.simulation.tamper("db/control", copy, |block| block.copy_from_slice(&stray));
+            // The crash may have torn the other copy.
+            if let Err(error) = scenario.try_finish() {
+                assert!(error.to_string().contains("both checkpoints"), "{error:?}");
+            }
+        }
+    });
 }
 
 /// Reads and writes all over the database, and goes on past errors.

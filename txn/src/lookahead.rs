@@ -42,6 +42,11 @@ impl Lookahead {
         Self { course, window: 1, covered: SAMPLE }
     }
 
+    /// The walk has passed over records without a look, so the last look may not cover the next.
+    pub(crate) fn skip(&mut self) {
+        self.covered = self.covered.min(SAMPLE);
+    }
+
     /// Reads an absent stream page with its neighbours. Streams take the lowest free page, so those
     /// are likely to come next, in this stream or another.
     pub(crate) async fn fetch_page(&mut self, pool: &Pool, page: PageId) {
@@ -88,7 +93,7 @@ impl Lookahead {
         for address in upcoming.take(MAX_RECORDS) {
             if let Some(page) = miss_of(address) {
                 waiting.push(address);
-                pages.push(page);
+                pages.extend((pages.last() != Some(&page)).then_some(page));
             }
             if pages.len() >= pool.fetch_limit() {
                 break;

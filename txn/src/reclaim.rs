@@ -197,6 +197,8 @@ impl<'a> Janitor<'a> {
                 .await?;
             }
             retired.merge(pool, self.log, &key).await?;
+            // The streams wait meanwhile, and writers must not wait for the last value.
+            self.engine.streams.backlog.page_passed();
         }
         Ok(true)
     }

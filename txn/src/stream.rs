@@ -338,6 +338,9 @@ impl Reader {
     }
 
     pub(crate) fn turn_page(&mut self, seal: Seal) {
+        if self.offset == FIRST_RECORD {
+            self.ahead.skip();
+        }
         (self.page, self.offset) = (seal.next, FIRST_RECORD);
     }
 

@@ -155,7 +155,7 @@ impl Transaction {
         loop {
             let (view, writer) = self.split_borrow();
             let engine = view.engine;
-            if engine.streams.backlog.is_overdrawn() && !is_short(writer.as_ref()) {
+            if engine.streams.backlog.is_overdrawn() && !holds_few_rows(writer.as_ref()) {
                 Box::pin(engine.wait_for_collector()).await?;
             }
             let mut collided = false;
@@ -179,6 +179,12 @@ impl Transaction {
 #[inline]
 fn is_short(writer: Option<&Writer>) -> bool {
     writer.is_some_and(|writer| writer.writes < SHORT_WRITES)
+}
+
+/// The same, except that a transaction which has only stored a large value holds no row yet.
+#[inline]
+fn holds_few_rows(writer: Option<&Writer>) -> bool {
+    writer.is_some_and(|writer| (1..SHORT_WRITES).contains(&writer.writes))
 }
 
 /// One attempt at a write (rule 1).

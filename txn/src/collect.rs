@@ -128,10 +128,8 @@ impl Engine {
                 self.oracle.raise_horizon(plan.horizon);
             }
             lanes = self.on_each(lanes, &plan, Lane::collect).await?;
-            (done, has_more) = (plan.number, lanes.iter().any(|lane| lane.has_more));
-            if !has_more {
-                self.streams.backlog.stop_counting();
-            }
+            let is_behind = lanes.iter().any(|lane| lane.has_more);
+            (done, has_more) = (plan.number, is_behind);
             if has_hidden_tables || std::mem::replace(&mut drops, plan.drops) < plan.drops {
                 let janitor = Janitor { engine: self, log: LogId(0), pace: Pace::Normal };
                 let is_dropping = janitor.drop_unused_tables(&plan, Some(&mut doomed)).await?;
@@ -141,6 +139,10 @@ impl Engine {
                     let kept = plan.archives.iter().map(|archive| archive.bytes.load(Relaxed));
                     self.archive_bytes.store(kept.sum(), Relaxed);
                 }
+            }
+            // Not earlier, since the streams go uncollected while tables are freed.
+            if !is_behind {
+                self.streams.backlog.stop_counting();
             }
             if !has_more {
                 self.collected.store(plan.number, Release);

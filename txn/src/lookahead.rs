@@ -93,7 +93,7 @@ impl Lookahead {
         for address in upcoming.take(MAX_RECORDS) {
             if let Some(page) = miss_of(address) {
                 waiting.push(address);
-                pages.extend((pages.last() != Some(&page)).then_some(page));
+                pages.push(page);
             }
             if pages.len() >= pool.fetch_limit() {
                 break;

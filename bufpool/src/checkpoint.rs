@@ -6,7 +6,7 @@
 
 use std::{collections::VecDeque, sync::atomic::Ordering::*};
 
-use yieldstore_runtime::{BLOCK_SIZE, Error, Result, local};
+use yieldstore_runtime::{BLOCK_SIZE, Error, Result, local, probe};
 use yieldstore_wal::{Cut, Gsn, Wal};
 
 use crate::{
@@ -24,6 +24,8 @@ const STEPS_AHEAD: u64 = 3;
 const STEPS_PER_LOG: u64 = SLICES + 1 + STEPS_AHEAD;
 /// This many neighbouring pages fall into the same slice.
 const STRIPE_PAGES: u64 = 128;
+/// A log write can queue behind a batch and its syncs, so batches stay short until the next step is due.
+const CALM_BATCH_PAGES: usize = 128;
 const ENTRIES_PER_TURN: usize = 8192;
 
 pub(crate) struct Checkpointer {
@@ -47,13 +49,14 @@ impl Checkpointer {
         let (step, limit) = (pool.step_volume(), pool.limit_at(self.due));
         let pace =
             |done: usize, all: usize| pool.raise_limit(limit + step * done as u64 / all as u64);
-        self.clean(pool, self.next_slice, pace).await?;
+        let next_due = self.due + step;
+        self.clean(pool, self.next_slice, || pool.wal().volume() >= next_due, pace).await?;
         self.next_slice = (self.next_slice + 1) % SLICES;
         if self.cuts.len() as u64 == SLICES {
             let cut = self.cuts.pop_front().expect("not empty");
             self.publish(pool, cut).await?;
         }
-        self.due += step;
+        self.due = next_due;
         pool.raise_limit(pool.limit_at(self.due));
         Ok(())
     }
@@ -62,7 +65,7 @@ impl Checkpointer {
     pub(crate) async fn clean_all(&mut self, pool: &Pool) -> Result<()> {
         for slice in 0..SLICES {
             if pool.unclean.load(Acquire) > 0 {
-                self.clean(pool, slice, |_, _| ()).await?;
+                self.clean(pool, slice, || true, |_, _| ()).await?;
             }
         }
         self.cuts.clear();
@@ -74,6 +77,7 @@ impl Checkpointer {
         &mut self,
         pool: &Pool,
         slice: u64,
+        is_urgent: impl Fn() -> bool,
         report: impl Fn(usize, usize),
     ) -> Result<()> {
         let mut pages: Vec<(PageId, u32)> = Vec::new();
@@ -85,7 +89,11 @@ impl Checkpointer {
             local::yield_now().await;
         }
         pages.sort_unstable();
-        for (number, batch) in pages.chunks(MAX_BATCH_PAGES).enumerate() {
+        let mut rest = &pages[..];
+        while !rest.is_empty() {
+            let len =
+                if is_urgent() { MAX_BATCH_PAGES } else { probe::scaled(CALM_BATCH_PAGES, 8) };
+            let batch = rest.split_off(..len.min(rest.len())).expect("that many are left");
             let mut left = batch.to_vec();
             while !left.is_empty() {
                 let entries: Vec<u32> = left.iter().map(|&(_, index)| index).collect();
@@ -102,7 +110,7 @@ impl Checkpointer {
                     || left.iter().all(|&(_, index)| !pool.table.entry(index).has(WRITING));
                 pool.fuse.until(&pool.room, landed).await?;
             }
-            report(number * MAX_BATCH_PAGES + batch.len(), pages.len());
+            report(pages.len() - rest.len(), pages.len());
         }
         Ok(())
     }

@@ -155,7 +155,7 @@ impl Options {
         let log_size =
             self.log_size.map_or(all_frames.clamp(256 * MIB, 4096 * MIB), |size| size as u64);
         // The simulator gets more out of each run with a tiny cache and log.
-        let scale = yieldstore_runtime::probe::scaled(1, 16);
+        let scale = yieldstore_runtime::test_hooks::scaled(1, 16);
         let problem = if path.as_os_str().is_empty() {
             "the path is empty; give the database's folder".to_owned()
         } else if !CACHE_SIZES.contains(&cache_size.saturating_mul(scale)) {

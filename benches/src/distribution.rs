@@ -44,7 +44,7 @@ impl Zipfian {
     }
 
     /// The same, but with a rank for each row and no more, so that the tail is not uniform.
-    #[cfg(feature = "lab")]
+    #[cfg(feature = "ablation")]
     pub(crate) fn spread(&mut self, rng: &mut SmallRng, rows: u64) -> u64 {
         self.resize(rows);
         fnv(self.rank(rng)) % rows

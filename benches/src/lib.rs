@@ -19,12 +19,12 @@ mod pacer;
 mod recorder;
 pub mod report;
 mod shelf;
-#[cfg(feature = "lab")]
+#[cfg(feature = "ablation")]
 pub mod studies;
 mod subject;
 pub mod suite;
 mod terminals;
-#[cfg(feature = "lab")]
+#[cfg(feature = "ablation")]
 pub mod trace;
 mod workload;
 mod yieldstore_engine;

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use yieldstore_wal::LogId;
 
 use crate::{
-    Attempt, Edit, Exclusive, HEADER_LEN, PAGE_SIZE, Pace, Page, PageId, PageKind, Pool, Stall,
+    Attempt, Edit, EditClass, Exclusive, HEADER_LEN, PAGE_SIZE, Page, PageId, PageKind, Pool, Stall,
 };
 
 /// The most pages that one allocation can have.
@@ -105,7 +105,7 @@ fn find_free_run(bitmap: &Page, from: usize, count: usize) -> Option<Range<usize
 impl Pool {
     /// Gives a new database its first group.
     pub fn format_allocator(&self, log: LogId) -> Attempt<()> {
-        let mut edit = self.edit(log, Pace::Upkeep)?;
+        let mut edit = self.edit(log, EditClass::Maintenance)?;
         self.format_group(&mut edit, 0)?;
         Ok(edit.commit().map(drop)?)
     }
@@ -178,7 +178,7 @@ impl Pool {
         }
         state.admit(bitmap_of(group).plus(1))?;
         if let Some(before) = before.filter(|before| before.word(HAS_NEXT_WORD) == 0) {
-            let mut edit = self.edit(log, Pace::Upkeep)?;
+            let mut edit = self.edit(log, EditClass::Maintenance)?;
             self.format_group(&mut edit, group)?;
             edit.change(before).set_word(HAS_NEXT_WORD, 1);
             edit.commit()?;

@@ -6,14 +6,14 @@
 
 use std::{collections::VecDeque, sync::atomic::Ordering::*};
 
-use yieldstore_runtime::{BLOCK_SIZE, Error, Result, local, probe};
+use yieldstore_runtime::{BLOCK_SIZE, Error, Result, local, test_hooks};
 use yieldstore_wal::{Cut, Gsn, Wal};
 
 use crate::{
-    Pace, PageId, Pool, Space, Store,
+    EditClass, Files, PageId, Pool, Space,
     control::Checkpoint,
+    files::LOG,
     stats::Count,
-    store::LOG,
     table::{DIRTY, WRITING},
     write_back::{Lane, MAX_BATCH_PAGES},
 };
@@ -39,7 +39,7 @@ pub(crate) struct Checkpointer {
 }
 
 impl Checkpointer {
-    pub(crate) async fn new(store: &Store) -> Result<Self> {
+    pub(crate) async fn new(store: &Files) -> Result<Self> {
         let (lane, sequence) = (Lane::new(store, 0).await?, store.checkpoint.sequence);
         Ok(Self { lane, sequence, cuts: VecDeque::new(), next_slice: 0, due: 0 })
     }
@@ -47,10 +47,10 @@ impl Checkpointer {
     async fn step(&mut self, pool: &Pool) -> Result<()> {
         self.cuts.push_back(pool.wal().cut());
         let (step, limit) = (pool.step_volume(), pool.limit_at(self.due));
-        let pace =
+        let class =
             |done: usize, all: usize| pool.raise_limit(limit + step * done as u64 / all as u64);
         let next_due = self.due + step;
-        self.clean(pool, self.next_slice, || pool.wal().volume() >= next_due, pace).await?;
+        self.clean(pool, self.next_slice, || pool.wal().volume() >= next_due, class).await?;
         self.next_slice = (self.next_slice + 1) % SLICES;
         if self.cuts.len() as u64 == SLICES {
             let cut = self.cuts.pop_front().expect("not empty");
@@ -92,7 +92,7 @@ impl Checkpointer {
         let mut rest = &pages[..];
         while !rest.is_empty() {
             let len =
-                if is_urgent() { MAX_BATCH_PAGES } else { probe::scaled(CALM_BATCH_PAGES, 8) };
+                if is_urgent() { MAX_BATCH_PAGES } else { test_hooks::scaled(CALM_BATCH_PAGES, 8) };
             let batch = rest.split_off(..len.min(rest.len())).expect("that many are left");
             let mut left = batch.to_vec();
             while !left.is_empty() {
@@ -108,7 +108,7 @@ impl Checkpointer {
                 });
                 let landed =
                     || left.iter().all(|&(_, index)| !pool.table.entry(index).has(WRITING));
-                pool.fuse.until(&pool.room, landed).await?;
+                pool.poison.until(&pool.room, landed).await?;
             }
             report(pages.len() - rest.len(), pages.len());
         }
@@ -116,7 +116,7 @@ impl Checkpointer {
     }
 
     pub(crate) async fn publish(&mut self, pool: &Pool, cut: Cut) -> Result<()> {
-        pool.fuse.check()?;
+        pool.poison.check()?;
         self.sequence += 1;
         let checkpoint = Checkpoint { sequence: self.sequence, cut, lengths: pool.store.lengths() };
         checkpoint.write(&pool.store.control, pool.store.database).await?;
@@ -146,7 +146,7 @@ impl Pool {
     }
 
     /// Writes what redo has changed and starts empty logs, whose records all come after `latest`.
-    pub(crate) async fn begin_epoch(&self, latest: Gsn) -> Result<()> {
+    pub(crate) async fn begin_generation(&self, latest: Gsn) -> Result<()> {
         let (logs, log_size) = (self.runtime.workers(), self.settings.log_size);
         let cut = Cut::first(self.runtime.entropy(), logs, log_size, latest);
         let mut checkpointer = self.checkpointer.lock().await;
@@ -159,7 +159,7 @@ impl Pool {
         let pool = self.arc();
         self.runtime.spawn_vital(
             logs - 1,
-            &self.fuse,
+            &self.poison,
             async move { pool.checkpoint_forever().await },
         );
         Ok(())
@@ -171,7 +171,7 @@ impl Pool {
             files.push(self.store.reopen(LOG).await?);
         }
         let wal =
-            Wal::start(&self.runtime, files, first, self.settings.log_size, self.fuse.clone());
+            Wal::start(&self.runtime, files, first, self.settings.log_size, self.poison.clone());
         assert!(self.wal.set(wal.await?).is_ok(), "a pool recovers once");
         Ok(())
     }
@@ -179,10 +179,10 @@ impl Pool {
     async fn checkpoint_forever(&self) -> Result<()> {
         let mut due = 0;
         loop {
-            self.fuse.until(self.wal().progress(), || self.wal().volume() > due).await?;
+            self.poison.until(self.wal().progress(), || self.wal().volume() > due).await?;
             let mut checkpointer = self.checkpointer.lock().await;
-            // The lock stays held until the fuse has blown, so no later step builds on a failed one.
-            checkpointer.step(self).await.inspect_err(|error| self.fuse.blow(error.clone()))?;
+            // The lock stays held until the poison has blown, so no later step builds on a failed one.
+            checkpointer.step(self).await.inspect_err(|error| self.poison.set(error.clone()))?;
             due = checkpointer.due;
         }
     }
@@ -194,7 +194,7 @@ impl Pool {
     pub async fn checkpoint_at_rest(&self, version_pages: u64, last: bool) -> Result<()> {
         let mut checkpointer = self.checkpointer.lock().await;
         let cut = if last {
-            Cut { first_batches: Vec::new(), ..self.refuse(Pace::Upkeep) }
+            Cut { first_batches: Vec::new(), ..self.refuse(EditClass::Maintenance) }
         } else {
             self.wal().cut()
         };
@@ -204,7 +204,7 @@ impl Pool {
         checkpointer.publish(self, cut).await?;
         if last {
             // No later step may publish a checkpoint that needs the log again.
-            self.fuse.blow(Error::closed());
+            self.poison.set(Error::closed());
         }
         versions.trim().await?;
         self.store.space(Space::Data).trim().await?;

@@ -43,10 +43,11 @@ impl Checkpoint {
     }
 
     fn encode(&self, database: u64) -> Buffer {
-        let Cut { epoch, segment_size, after, first_batches } = &self.cut;
+        let Cut { generation, segment_size, after, first_batches } = &self.cut;
         let mut fields = vec![0; 4];
         fields.extend(TAG.to_le_bytes());
-        let fixed = [database, self.sequence, *epoch, after.0, self.lengths[0], self.lengths[1]];
+        let fixed =
+            [database, self.sequence, *generation, after.0, self.lengths[0], self.lengths[1]];
         fixed.into_iter().for_each(|field| fields.put_u64(field));
         fields.extend(segment_size.to_le_bytes());
         fields.extend((first_batches.len() as u32).to_le_bytes());
@@ -60,11 +61,15 @@ impl Checkpoint {
     fn decode(block: &[u8], database: u64) -> Option<Self> {
         let mut fields = Decoder(codec::is_sealed(block).then(|| &block[4..])?);
         (fields.u32()? == TAG && fields.u64()? == database).then_some(())?;
-        let (sequence, epoch, after) = (fields.u64()?, fields.u64()?, Gsn(fields.u64()?));
+        let (sequence, generation, after) = (fields.u64()?, fields.u64()?, Gsn(fields.u64()?));
         let (lengths, segment_size) = ([fields.u64()?, fields.u64()?], fields.u32()?);
         let first_batches = (0..fields.u32()?).map(|_| fields.u64()).collect::<Option<_>>()?;
         // No real database comes near these, and staying below them rules out overflow.
         (sequence < 1 << 63 && after.0 < 1 << 63).then_some(())?;
-        Some(Self { sequence, cut: Cut { epoch, segment_size, after, first_batches }, lengths })
+        Some(Self {
+            sequence,
+            cut: Cut { generation, segment_size, after, first_batches },
+            lengths,
+        })
     }
 }

@@ -1,6 +1,6 @@
 //! Repairs torn pages from their copies (rule 5).
 
-use yieldstore_runtime::probe::{self, Rare, Safeguard};
+use yieldstore_runtime::test_hooks::{self, Rare, Safeguard};
 use yieldstore_runtime::{BLOCK_SIZE, Buffer, ErrorKind, Result};
 
 use yieldstore_wal::Dependencies;
@@ -46,7 +46,7 @@ impl Pool {
                 match read.await.and_then(|image| self.verify(id, &image)) {
                     Err(error)
                         if error.kind() == ErrorKind::Corruption
-                            && probe::is_on(Safeguard::TornPageRepair) => {}
+                            && test_hooks::is_on(Safeguard::TornPageRepair) => {}
                     intact_or_unreadable => {
                         intact_or_unreadable?;
                         continue;
@@ -57,7 +57,7 @@ impl Pool {
                 self.store.space(id.space()).reserve(id.plus(1).file_offset()).await?;
                 home.write(id.file_offset(), image).await?;
                 repaired += 1;
-                probe::reached(Rare::TornPageRepaired);
+                test_hooks::reached(Rare::TornPageRepaired);
             }
         }
         for space in [Space::Data, Space::Versions].into_iter().filter(|_| repaired > 0) {

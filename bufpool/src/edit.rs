@@ -3,12 +3,12 @@
 use std::{cell::Cell, ops::Range, sync::atomic::Ordering::*};
 
 use smallvec::SmallVec;
-use yieldstore_runtime::probe::{self, Rare};
-use yieldstore_runtime::{Error, Result, codec::Encode, lab};
+use yieldstore_runtime::test_hooks::{self, Rare};
+use yieldstore_runtime::{Error, Result, ablation, codec::Encode};
 use yieldstore_wal::{Dependencies, Gsn, LogId};
 
 use crate::{
-    Attempt, Exclusive, Pace, PageKind, Pool, Stall,
+    Attempt, EditClass, Exclusive, PageKind, Pool, Stall,
     change::{self, CUSTOM, FORMAT, PATCH},
     table::{DIRTY, Entry, FAR, WRITING},
 };
@@ -21,7 +21,7 @@ thread_local! {
 pub struct Edit<'a> {
     pool: &'a Pool,
     log: LogId,
-    pace: Pace,
+    class: EditClass,
     record: Vec<u8>,
     /// Each page, and where its steps lie in the record.
     pages: SmallVec<[(Exclusive<'a>, Range<usize>); 4]>,
@@ -37,17 +37,17 @@ pub struct Change<'e> {
 impl Pool {
     /// Begins an edit, unless writers have to wait.
     #[inline]
-    pub fn edit(&self, log: LogId, pace: Pace) -> Attempt<Edit<'_>> {
-        self.fuse.check()?;
-        if !(self.wal().has_room(log) && self.has_room(pace)) {
-            probe::reached(Rare::WriterThrottled);
-            return Err(Stall::Throttled(log, pace));
+    pub fn edit(&self, log: LogId, class: EditClass) -> Attempt<Edit<'_>> {
+        self.poison.check()?;
+        if !(self.wal().has_room(log) && self.has_room(class)) {
+            test_hooks::reached(Rare::WriterThrottled);
+            return Err(Stall::Throttled(log, class));
         }
         let (pages, dependencies) = Default::default();
         Ok(Edit {
             pool: self,
             log,
-            pace,
+            class,
             record: RECORD.try_with(Cell::take).unwrap_or_default(),
             pages,
             dependencies,
@@ -80,8 +80,8 @@ impl<'a> Edit<'a> {
     }
 
     /// What the edit is for.
-    pub fn pace(&self) -> Pace {
-        self.pace
+    pub fn class(&self) -> EditClass {
+        self.class
     }
 
     /// Makes the edit rest on records besides the last of each of its pages.
@@ -116,11 +116,11 @@ impl<'a> Edit<'a> {
         let pool = self.pool;
         // A checkpoint whose cut covers the record must find its pages dirty.
         for (page, _) in &self.pages {
-            lab::trace(page.id().0, true);
+            ablation::trace(page.id().0, true);
             pool.mark_dirty(page.entry);
         }
         let admit = || {
-            if self.pace as u8 >= pool.first_accepted.load(Relaxed) {
+            if self.class as u8 >= pool.first_accepted.load(Relaxed) {
                 Ok(())
             } else {
                 Err(Error::closed())
@@ -133,7 +133,7 @@ impl<'a> Edit<'a> {
             page.blank_in = None;
             if change::apply(page.page_mut(), id, steps, gsn, pool.settings.redo).is_none() {
                 let error = pool.damaged(id, "does not have the structure that it claims");
-                pool.fuse.blow(error.clone());
+                pool.poison.set(error.clone());
                 return Err(error);
             }
             if steps.first() == Some(&FORMAT) {

@@ -12,7 +12,7 @@ use futures_util::task::AtomicWaker;
 use smallvec::SmallVec;
 use yieldstore_runtime::{
     Result, Signal,
-    lab::{self, Technique},
+    ablation::{self, Technique},
     local, prefetch,
 };
 
@@ -20,7 +20,7 @@ use crate::{
     PageId, Pool,
     frames::{Arena, Frames},
     load::CREATION_RESERVE,
-    sweep::Forecast,
+    scan_forecast::Forecast,
     table::{DIRTY, Entry, FAR, FAVOURED, LEASED, LOADING, Lookup, WRITING},
     watt::{self, SAMPLE_LEN, WRITE_WEIGHT},
 };
@@ -103,7 +103,7 @@ impl Pool {
     pub(crate) fn start_evictors(&self) {
         for index in 0..self.evictors.calls.len() {
             let pool = self.arc();
-            self.runtime.spawn_vital(index, &self.fuse, async move {
+            self.runtime.spawn_vital(index, &self.poison, async move {
                 while !pool.loads.is_stopped() {
                     pool.evictors.called(index).await;
                     pool.evict_until_content(index).await;
@@ -114,7 +114,7 @@ impl Pool {
     }
 
     pub(crate) fn wake_evictor(&self) {
-        self.evictors.wake(local::lane());
+        self.evictors.wake(local::thread_index());
     }
 
     pub(crate) fn take_frame(&self, id: PageId, reserve: usize) -> Option<usize> {
@@ -129,7 +129,7 @@ impl Pool {
         // An attempt that needs two frames gives back the one it got, and the evictor may be
         // waiting for this very thread.
         local::yield_now().await;
-        self.fuse
+        self.poison
             .until(&self.evictors.freed, || {
                 self.wake_evictor();
                 self.frames.near.free() > 0
@@ -160,7 +160,7 @@ impl Pool {
 
     pub(crate) fn wants_cleaning(&self) -> bool {
         self.unclean.load(Relaxed) > self.evictors.unclean_limit - self.frames.len() / 16
-            && !self.fuse.is_blown()
+            && !self.poison.is_set()
     }
 
     /// Reads stop getting frames while leases cover most of the pool, or the pages that their tasks
@@ -212,7 +212,7 @@ impl Pool {
         }
         let mut scored = self.sample(tier);
         let victims =
-            if lab::uses(Technique::Sampling) { watt::victims(&mut scored) } else { &scored };
+            if ablation::uses(Technique::Sampling) { watt::victims(&mut scored) } else { &scored };
         victims.iter().filter_map(|(_, entry)| entry.page()).for_each(|id| self.watt.prefetch(id));
         let mut progress = false;
         // A page may have been drawn twice, or by two evictors, and have left the tier already.
@@ -232,13 +232,13 @@ impl Pool {
     /// the disk, only the hot ones would be left to choose from.
     fn sample(&self, tier: Tier) -> SmallVec<[(f32, &Entry); SAMPLE_LEN]> {
         let can_demote = tier == Tier::Near && self.frames.far.free() > 0;
-        let stuck = if self.fuse.is_blown() && !can_demote { DIRTY | WRITING } else { 0 };
+        let stuck = if self.poison.is_set() && !can_demote { DIRTY | WRITING } else { 0 };
         let is_candidate = |entry: &&Entry| {
             entry.page().is_some()
                 && Tier::of(entry) == tier
                 && !entry.has(LOADING | LEASED | stuck)
         };
-        if !lab::uses(Technique::Sampling) {
+        if !ablation::uses(Technique::Sampling) {
             return self.turn_clock().filter(is_candidate).map(|entry| (0.0, entry)).collect();
         }
         let (arena, entries, forecast) = (self.arena(tier), self.table.entries(), self.forecast());
@@ -262,7 +262,7 @@ impl Pool {
 
     /// The uses to expect of a page in an epoch, from its past or from the scans that will reach it.
     pub(crate) fn value(&self, entry: &Entry, forecast: &Forecast) -> f32 {
-        let favoured = entry.has(FAVOURED) && lab::uses(Technique::InnerPriority);
+        let favoured = entry.has(FAVOURED) && ablation::uses(Technique::InnerPriority);
         let value = entry.history.value(self.watt.now(), WRITE_WEIGHT);
         (value * if favoured { FAVOUR } else { 1.0 }).max(self.value_to_scans(entry, forecast))
     }

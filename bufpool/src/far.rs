@@ -9,7 +9,7 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use yieldstore_runtime::{
     local, prefetch,
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 
 use crate::{
@@ -75,7 +75,7 @@ impl Pool {
         if self.frames.far.free() < self.evictors.target(Tier::Far) / 2 {
             self.wake_evictor();
         }
-        self.frames.far.take(id, 0).inspect(|_| probe::reached(Rare::PageLoadedFar))
+        self.frames.far.take(id, 0).inspect(|_| test_hooks::reached(Rare::PageLoadedFar))
     }
 
     pub(crate) fn note_far_read(&self, entry: &Entry) {
@@ -94,11 +94,11 @@ impl Pool {
             return;
         }
         let queues = &self.migration.promotions;
-        let mut queue = queues[local::lane() % queues.len()].lock();
+        let mut queue = queues[local::thread_index() % queues.len()].lock();
         if queue.len() < MAX_PROMOTIONS {
             queue.push(self.table.index_of(entry));
         }
-        let is_due = queue.len() >= probe::scaled(PROMOTION_BATCH, 4);
+        let is_due = queue.len() >= test_hooks::scaled(PROMOTION_BATCH, 4);
         drop(queue);
         if is_due {
             self.wake_evictor();
@@ -116,7 +116,7 @@ impl Pool {
                 // Otherwise time would stand still while all the data is in memory.
                 self.watt.count_arrival();
                 self.tally.add(Count::Promotions, 1);
-                probe::reached(Rare::PagePromoted);
+                test_hooks::reached(Rare::PagePromoted);
             }
         }
     }
@@ -125,13 +125,13 @@ impl Pool {
     /// need not be clean. Once writes have failed, this is the only way out for a dirty page.
     pub(crate) fn try_demote(&self, entry: &Entry) -> bool {
         let demoted = (happens(self.migration.odds.demote)
-            || self.fuse.is_blown() && entry.has(DIRTY | WRITING))
+            || self.poison.is_set() && entry.has(DIRTY | WRITING))
             && self.frames.far.free() > 0
             && self.migrate(entry, &self.frames.far, 0);
         if demoted {
             self.tally.add(Count::Demotions, 1);
             if entry.has(DIRTY) {
-                probe::reached(Rare::DirtyPageDemoted);
+                test_hooks::reached(Rare::DirtyPageDemoted);
             }
         }
         demoted

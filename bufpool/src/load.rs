@@ -13,7 +13,7 @@ use std::{
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
-use yieldstore_runtime::probe::{self, Rare};
+use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_runtime::{Destination, Error, Result, Target, local};
 
 use crate::{
@@ -37,8 +37,8 @@ pub enum Purpose {
     Lookup,
     /// The same, but the caller has other work meanwhile.
     Early,
-    /// A [`Sweep`](crate::Sweep) will pass it, and holds the [`Load`] until then.
-    Sweep,
+    /// A [`TrackedScan`](crate::TrackedScan) will pass it, and holds the [`Load`] until then.
+    Scan,
 }
 
 pub(crate) struct Loads {
@@ -246,7 +246,7 @@ impl Pool {
         if let Some(frame) = self.take_frame_for_read(id) {
             return self.read_into(id, frame);
         }
-        probe::reached(Rare::MissWaitedForFrame);
+        test_hooks::reached(Rare::MissWaitedForFrame);
         let mut queue = self.loads.queue.lock();
         if jump_queue {
             queue.push_front(id);
@@ -305,7 +305,7 @@ impl Pool {
             self.finish_load(id, Ok(()), None);
             return None;
         };
-        if purpose != Purpose::Sweep {
+        if purpose != Purpose::Scan {
             entry.history.record_access(self.watt.now());
         }
         self.loads.leases.fetch_add(1, Relaxed);

@@ -10,15 +10,15 @@ use std::{
 
 use crossbeam_utils::CachePadded;
 use yieldstore_runtime::{
-    Error, Fuse, Result, Runtime, Signal,
-    lab::{self, Technique},
+    Error, Poison, Result, Runtime, Signal,
+    ablation::{self, Technique},
     local, prefetch,
 };
 use yieldstore_wal::Wal;
 
 use crate::{
-    Attempt, Exclusive, FarMemory, Optimistic, PAGE_SIZE, Page, PageId, PageKind, PageMut, Redo,
-    Stall, Stats, Store,
+    Attempt, Exclusive, FarMemory, Files, Optimistic, PAGE_SIZE, Page, PageId, PageKind, PageMut,
+    Redo, Stall, Stats,
     allocator::Allocator,
     checkpoint::Checkpointer,
     evict::Evictors,
@@ -26,8 +26,8 @@ use crate::{
     frames::Frames,
     latch::Version,
     load::Loads,
+    scan_forecast::ScanForecast,
     stats::{Count, Tally},
-    sweep::Sweeps,
     table::{DIRTY, Entry, FAR, FAVOURED, FRESH, LOADING, Lookup, Table},
     watt::Watt,
     write_back::WriteQueue,
@@ -60,7 +60,7 @@ pub struct Pool {
     pub(crate) table: Table,
     pub(crate) frames: Frames,
     pub(crate) watt: Watt,
-    pub(crate) sweeps: Sweeps,
+    pub(crate) scan_forecast: ScanForecast,
     pub(crate) tally: Tally,
     pub(crate) settings: Settings,
     /// Absent during redo, when everything that a page can hold is durable already.
@@ -70,7 +70,7 @@ pub struct Pool {
     /// The log volume up to which the checkpoint's progress lets writers go.
     pub(crate) volume_limit: AtomicU64,
     pub(crate) freezes: AtomicUsize,
-    /// The first [`Pace`](crate::Pace) whose edits are still logged.
+    /// The first [`EditClass`](crate::EditClass) whose edits are still logged.
     pub(crate) first_accepted: AtomicU8,
     /// Signalled when a throttled writer may be able to go on.
     pub(crate) room: Signal,
@@ -80,28 +80,29 @@ pub struct Pool {
     pub(crate) write_queue: WriteQueue,
     pub(crate) checkpointer: futures_util::lock::Mutex<Checkpointer>,
     pub(crate) allocator: Allocator,
-    pub(crate) store: Store,
+    pub(crate) store: Files,
     pub(crate) runtime: Runtime,
-    pub(crate) fuse: Arc<Fuse>,
+    pub(crate) poison: Arc<Poison>,
     pub(crate) this: Weak<Self>,
 }
 
 impl Pool {
     /// Starts an empty pool over `store`. It serves pages after [`recover`](Self::recover).
-    pub async fn start(runtime: &Runtime, store: Store, settings: Settings) -> Result<Arc<Self>> {
+    pub async fn start(runtime: &Runtime, store: Files, settings: Settings) -> Result<Arc<Self>> {
         let frames = Frames::new(settings.cache_size / PAGE_SIZE, settings.far_memory)?;
         let (near, count) = (frames.near.len(), frames.len());
         assert!(near >= 128 && count < 1 << 30, "entries are indexed by 32 bits");
         let table = Table::new(count)?;
         // Epochs have to be short enough for the near tier, and must not wrap within a far page's stay.
-        let (watt, sweeps) = (Watt::new(near.max(count / 8))?, Sweeps::new(table.capacity())?);
+        let (watt, scan_forecast) =
+            (Watt::new(near.max(count / 8))?, ScanForecast::new(table.capacity())?);
         let evictors = Evictors::new(&frames, runtime.workers());
         let checkpointer = futures_util::lock::Mutex::new(Checkpointer::new(&store).await?);
         let pool = Arc::new_cyclic(|this| Self {
             table,
             frames,
             watt,
-            sweeps,
+            scan_forecast,
             tally: Tally::default(),
             settings,
             wal: OnceLock::new(),
@@ -118,7 +119,7 @@ impl Pool {
             allocator: Allocator::default(),
             store,
             runtime: runtime.clone(),
-            fuse: Arc::default(),
+            poison: Arc::default(),
             this: this.clone(),
         });
         pool.start_writers().await?;
@@ -129,16 +130,16 @@ impl Pool {
     /// Starts an optimistic read of a page.
     #[inline(always)]
     pub fn optimistic(&self, id: PageId) -> Attempt<Optimistic<'_>> {
-        lab::trace(id.0, false);
+        ablation::trace(id.0, false);
         // The prediction needs no translation, so the two cache misses overlap.
         let predicted = self.frames.preferred(id);
         let page = self.frames.page(predicted);
-        if lab::uses(Technique::Prediction) {
+        if ablation::uses(Technique::Prediction) {
             prefetch(page);
         }
         let (entry, version) = self.translate(id)?;
         entry.history.record_access(self.watt.now());
-        if lab::uses(Technique::Prediction) && entry.frame() == predicted {
+        if ablation::uses(Technique::Prediction) && entry.frame() == predicted {
             self.tally.add(Count::PredictedHits, 1);
             Ok(Optimistic::new(entry, page, version))
         } else {
@@ -146,10 +147,10 @@ impl Pool {
         }
     }
 
-    /// The same for a [`Sweep`](crate::Sweep), whose visit does not make the page popular.
+    /// The same for a [`TrackedScan`](crate::TrackedScan), whose visit does not make the page popular.
     #[inline]
     pub fn glance(&self, id: PageId) -> Attempt<Optimistic<'_>> {
-        lab::trace(id.0, false);
+        ablation::trace(id.0, false);
         let (entry, version) = self.translate(id)?;
         let count = match entry.frame() {
             frame if frame == self.frames.preferred(id) => Count::PredictedHits,
@@ -185,7 +186,7 @@ impl Pool {
     #[inline(always)]
     pub fn prefetch(&self, id: PageId, len: usize) {
         prefetch(self.table.bucket(id));
-        if lab::uses(Technique::Prediction) {
+        if ablation::uses(Technique::Prediction) {
             self.frames.page(self.frames.preferred(id)).prefetch(0, len);
         }
     }
@@ -213,7 +214,7 @@ impl Pool {
         }
         let dice = local::random();
         if dice.is_multiple_of(MOVE_ODDS)
-            && lab::uses(Technique::Prediction)
+            && ablation::uses(Technique::Prediction)
             && (dice.is_multiple_of(SWAP_ODDS) || self.frames.near.is_free(preferred))
             && entry.latch.try_upgrade(version)
         {
@@ -324,7 +325,7 @@ impl Pool {
         Error::corruption(path, format_args!("page {} {how}", id.number()))
     }
 
-    /// The logs. They exist once recovery has begun a new epoch.
+    /// The logs. They exist once recovery has begun a new generation.
     #[inline]
     pub fn wal(&self) -> &Wal {
         self.wal.get().expect("the pool has recovered")
@@ -332,8 +333,8 @@ impl Pool {
 
     /// The failure, if any, after which writes are refused.
     #[inline]
-    pub fn fuse(&self) -> &Arc<Fuse> {
-        &self.fuse
+    pub fn poison(&self) -> &Arc<Poison> {
+        &self.poison
     }
 
     /// The most log that recovery should have to replay.
@@ -342,7 +343,7 @@ impl Pool {
     }
 
     /// The files.
-    pub fn store(&self) -> &Store {
+    pub fn files(&self) -> &Files {
         &self.store
     }
 
@@ -353,7 +354,7 @@ impl Pool {
 
     /// Fails whatever is waiting, ends the pool's tasks and releases the files and the lock.
     pub async fn shut_down(&self) {
-        self.fuse.blow(Error::closed());
+        self.poison.set(Error::closed());
         self.stop_loading();
         self.store.release().await;
     }

@@ -41,7 +41,7 @@ impl Share {
 }
 
 impl Pool {
-    /// Repairs torn pages, replays the log and begins a new epoch. A crash at any point leaves the
+    /// Repairs torn pages, replays the log and begins a new generation. A crash at any point leaves the
     /// same work for the next open.
     pub async fn recover(&self) -> Result<Recovered> {
         self.store.sync_all().await?;
@@ -76,7 +76,7 @@ impl Pool {
                 format_args!("it has lost record {lost}, which a page holds"),
             ));
         }
-        self.begin_epoch(replay.latest()).await?;
+        self.begin_generation(replay.latest()).await?;
         Ok(Recovered { records, torn_pages, discarded_tails: replay.discarded_tails() })
     }
 
@@ -91,8 +91,8 @@ impl Pool {
             return Err(Error::new(ErrorKind::NeedsRecovery, message));
         }
         let message = format!("{path} is open read-only; open it without that option to change it");
-        self.fuse.blow(Error::new(ErrorKind::ReadOnly, message));
-        self.start_logs(&Cut::first(cut.epoch, 1, self.settings.log_size, cut.after)).await
+        self.poison.set(Error::new(ErrorKind::ReadOnly, message));
+        self.start_logs(&Cut::first(cut.generation, 1, self.settings.log_size, cut.after)).await
     }
 
     async fn read_round(&self, replay: &mut Replay) -> Result<(Vec<Share>, u64)> {
@@ -139,7 +139,7 @@ impl Pool {
             }
             for (gsn, section) in (first..next).map(|index| share.section(index)) {
                 if self.is_too_dirty() {
-                    self.fuse.until(&self.room, || !self.is_too_dirty()).await?;
+                    self.poison.until(&self.room, || !self.is_too_dirty()).await?;
                 }
                 self.run(|| self.redo(gsn, section, &mut written)).await?;
             }
@@ -170,7 +170,7 @@ impl Pool {
         change::apply(page.page_mut(), id, section.steps, gsn, self.settings.redo).ok_or_else(
             || {
                 let error = self.damaged(id, format_args!("does not accept log record {gsn}"));
-                self.fuse.blow(error.clone());
+                self.poison.set(error.clone());
                 error.into()
             },
         )

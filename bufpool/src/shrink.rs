@@ -4,12 +4,12 @@ use std::sync::atomic::Ordering::AcqRel;
 
 use yieldstore_runtime::{
     ErrorKind, Result,
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 use yieldstore_wal::LogId;
 
 use crate::{
-    Pace, PageId, Pool, Space,
+    EditClass, PageId, Pool, Space,
     allocator::{
         BITMAP, FIRST_BITS_WORD, GROUP_PAGES, GROUP_WORDS, HAS_NEXT_WORD, RESERVED_BITS,
         ROOT_PAGES, bitmap_of,
@@ -80,7 +80,7 @@ impl Pool {
             };
             let last_group = ((end.number() - 1) / GROUP_PAGES) as usize;
             let unlink = || {
-                let mut edit = self.edit(LogId(0), Pace::Commit)?;
+                let mut edit = self.edit(LogId(0), EditClass::Commit)?;
                 edit.change(self.exclusive(bitmap_of(last_group), BITMAP)?)
                     .set_word(HAS_NEXT_WORD, 0);
                 self.allocator.0.lock().longest.truncate(last_group + 1);
@@ -94,16 +94,16 @@ impl Pool {
             file.cut(end.file_offset()).await
         };
         let outcome: Result<()> = shrink.await;
-        probe::reached(Rare::DataFileShrunk);
+        test_hooks::reached(Rare::DataFileShrunk);
         // No later checkpoint may build on one that failed.
         outcome.inspect_err(|error| {
             if error.kind() != ErrorKind::Closed {
-                self.fuse.blow(error.clone());
+                self.poison.set(error.clone());
             }
         })
     }
 
     pub(crate) async fn wait_for_shrink(&self) -> Result<()> {
-        self.fuse.until(&self.room, || !self.allocator.0.lock().is_shrinking).await
+        self.poison.until(&self.room, || !self.allocator.0.lock().is_shrinking).await
     }
 }

@@ -6,7 +6,7 @@ use yieldstore_runtime::{
 };
 use yieldstore_wal::LogId;
 
-use crate::{Pace, PageId, Pool};
+use crate::{EditClass, PageId, Pool};
 
 /// The outcome of a synchronous try at an operation.
 pub type Attempt<T> = std::result::Result<T, Stall>;
@@ -23,7 +23,7 @@ pub enum Stall {
     /// There is no free frame for a new page.
     NoFrame,
     /// Writers are ahead of the log, the checkpoint or write-back.
-    Throttled(LogId, Pace),
+    Throttled(LogId, EditClass),
     /// The data file is being cut where the attempt wants to allocate.
     Shrinking,
     /// Trying again will not help.
@@ -64,7 +64,7 @@ impl Pool {
                 }
                 Stall::Arriving(id) => drop(self.load(id).await),
                 Stall::NoFrame => Box::pin(self.wait_for_frame()).await?,
-                Stall::Throttled(log, pace) => Box::pin(self.wait_for_room(log, pace)).await?,
+                Stall::Throttled(log, class) => Box::pin(self.wait_for_room(log, class)).await?,
                 Stall::Shrinking => Box::pin(self.wait_for_shrink()).await?,
                 Stall::Failed(error) => return Err(error),
             }

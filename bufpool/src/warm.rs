@@ -4,9 +4,9 @@
 
 use yieldstore_runtime::{
     BLOCK_SIZE, Buffer, Priority, Result,
+    ablation::{self, Technique},
     codec::{self, Decoder},
-    lab::{self, Technique},
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 
 use crate::{PageId, Pool, Space, load::Purpose};
@@ -45,7 +45,7 @@ impl Pool {
 
     /// Starts reading the listed pages, for as long as that evicts nothing.
     pub fn warm_up(&self) {
-        if lab::uses(Technique::WarmStart) {
+        if ablation::uses(Technique::WarmStart) {
             let pool = self.arc();
             self.runtime.spawn(async move { pool.read_hot_pages().await });
         }
@@ -67,7 +67,7 @@ impl Pool {
                 self.read_ahead(pages.iter().copied(), Purpose::Lookup, |_, load| loads.push(load));
                 for load in loads {
                     if load.await.is_ok() {
-                        probe::reached(Rare::PagesWarmed);
+                        test_hooks::reached(Rare::PagesWarmed);
                     }
                 }
             }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use yieldstore_runtime::{
     Mapping, Result,
-    lab::{self, Technique},
+    ablation::{self, Technique},
     local, prefetch,
 };
 use zerocopy::FromZeros;
@@ -72,7 +72,7 @@ impl Watt {
     /// Gives a page that enters the pool the history that it left with, or an empty one.
     pub fn admit(&self, id: PageId, history: &History) {
         let ghost = self.ghost(id);
-        let known = ghost.page.load(Relaxed) == id.0 && lab::uses(Technique::Ghosts);
+        let known = ghost.page.load(Relaxed) == id.0 && ablation::uses(Technique::Ghosts);
         history.store(if known { ghost.history.load() } else { [0; 3] });
         self.count_arrival();
     }

@@ -12,15 +12,15 @@ use std::{
 
 use futures_util::future::{join_all, select};
 use parking_lot::Mutex;
-use yieldstore_runtime::probe::{self, Safeguard};
+use yieldstore_runtime::test_hooks::{self, Safeguard};
 use yieldstore_runtime::{Buffer, File, Priority, Result, Signal, codec, local::Backoff};
 use yieldstore_wal::Dependencies;
 
 use crate::{
-    Optimistic, PAGE_SIZE, PageId, Pool, Space, Store, doublewrite,
+    Files, Optimistic, PAGE_SIZE, PageId, Pool, Space, doublewrite,
     evict::Tier,
+    files::{DOUBLEWRITE, SPACES},
     stats::Count,
-    store::{DOUBLEWRITE, SPACES},
     table::{DIRTY, Entry, FRESH, QUEUED, WRITING},
 };
 
@@ -101,7 +101,7 @@ struct Batch {
 }
 
 impl Lane {
-    pub(crate) async fn new(store: &Store, index: usize) -> Result<Self> {
+    pub(crate) async fn new(store: &Files, index: usize) -> Result<Self> {
         Ok(Self {
             region: doublewrite::region(index),
             buffer: Buffer::default(),
@@ -117,12 +117,12 @@ impl Lane {
             return Ok(Vec::new());
         }
         if let Some(wal) = pool.wal.get()
-            && probe::is_on(Safeguard::LogBeforePage)
+            && test_hooks::is_on(Safeguard::LogBeforePage)
         {
             wal.make_durable(&batch.records).await?;
         }
         // A page whose change went wrong halfway must not reach the disk.
-        pool.fuse.check()?;
+        pool.poison.check()?;
         let buffer = Arc::new(std::mem::take(&mut self.buffer));
         if batch.protected > 0 {
             let copies = Pages(buffer.clone(), 0..batch.protected);
@@ -225,7 +225,7 @@ impl Pool {
             let (pool, lane) = (self.arc(), lane?);
             self.runtime.spawn_vital(
                 index,
-                &self.fuse,
+                &self.poison,
                 async move { pool.write_forever(lane).await },
             );
         }
@@ -235,7 +235,7 @@ impl Pool {
     async fn write_forever(&self, mut lane: Lane) -> Result<()> {
         let queue = &self.write_queue;
         loop {
-            self.fuse.until(&queue.changed, || queue.len() > 0).await?;
+            self.poison.until(&queue.changed, || queue.len() > 0).await?;
             let due = std::pin::pin!(queue.changed.until(|| queue.is_due()));
             select(due, std::pin::pin!(self.runtime.sleep(LINGER))).await;
             for index in lane.write(self, &queue.take_batch()).await? {

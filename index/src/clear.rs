@@ -1,6 +1,6 @@
 //! Taking a whole tree apart, in steps that can each be the last before a crash.
 
-use yieldstore_bufpool::{Attempt, Edit, Exclusive, Pace, Page, Pool};
+use yieldstore_bufpool::{Attempt, Edit, EditClass, Exclusive, Page, Pool};
 use yieldstore_runtime::Result;
 use yieldstore_wal::LogId;
 
@@ -21,7 +21,7 @@ impl Tree {
         self,
         pool: &Pool,
         log: LogId,
-        pace: Pace,
+        class: EditClass,
         limit: usize,
         owns_pages: impl Fn(&Page, Span) -> bool,
     ) -> Result<Cleared> {
@@ -37,7 +37,7 @@ impl Tree {
             }
             if node.count() > 0 {
                 pool.run(|| {
-                    let mut edit = pool.edit(log, pace)?;
+                    let mut edit = pool.edit(log, class)?;
                     self.row(pool, &from)?.empty_leaf(&mut edit);
                     Ok(edit.commit()?)
                 })

@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 use yieldstore_bufpool::{Attempt, Pool, Stall};
 use yieldstore_runtime::{
-    lab::{self, Technique},
+    ablation::{self, Technique},
     local,
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 use yieldstore_wal::LogId;
 
@@ -58,8 +58,8 @@ impl Contention {
         let row =
             tree.row(pool, key).inspect_err(|stall| *collided |= matches!(stall, Stall::Retry))?;
         // A simulation has one thread, so it could never collide.
-        if local::random().is_multiple_of(probe::scaled(SAMPLING_ODDS, 2))
-            && let Some(boundary) = self.sample(&row, probe::scaled(*collided, true))
+        if local::random().is_multiple_of(test_hooks::scaled(SAMPLING_ODDS, 2))
+            && let Some(boundary) = self.sample(&row, test_hooks::scaled(*collided, true))
         {
             drop(row);
             self.split(pool, log, tree, key, boundary)?;
@@ -71,7 +71,7 @@ impl Contention {
     /// Returns the first entry to move out, once the leaf should split.
     #[cold]
     fn sample(&self, row: &Row<'_, '_>, collided: bool) -> Option<usize> {
-        let position = row.index().filter(|_| lab::uses(Technique::ContentionSplit))?;
+        let position = row.index().filter(|_| ablation::uses(Technique::ContentionSplit))?;
         let leaf = row.leaf().number();
         let mut tally = self.tallies[leaf as usize % TALLIES].lock();
         if tally.leaf != leaf || tally.samples == WINDOW || tally.collisions == COLLISIONS {
@@ -87,10 +87,10 @@ impl Contention {
     #[cold]
     fn split(&self, pool: &Pool, log: LogId, tree: Tree, key: &[u8], at: usize) -> Attempt<()> {
         tree.split_for(pool, log, key, Need::Boundary(at))?;
-        probe::reached(Rare::ContentionSplit);
+        test_hooks::reached(Rare::ContentionSplit);
         let mut splits = self.splits.lock();
         splits.push_back((tree, key.to_vec()));
-        let excess = splits.len() > probe::scaled(STANDING_SPLITS, 4);
+        let excess = splits.len() > test_hooks::scaled(STANDING_SPLITS, 4);
         let oldest = splits.pop_front_if(|_| excess);
         drop(splits);
         oldest.map_or(Ok(()), |(tree, key)| tree.merge_once(pool, log, &key).map(drop))

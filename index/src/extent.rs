@@ -5,7 +5,7 @@
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use yieldstore_bufpool::{
-    Attempt, HEADER_LEN, MAX_RUN, PAGE_SIZE, Pace, PageId, PageKind, Pool, Purpose, Stall,
+    Attempt, EditClass, HEADER_LEN, MAX_RUN, PAGE_SIZE, PageId, PageKind, Pool, Purpose, Stall,
 };
 use yieldstore_runtime::{Result, codec::Decoder, local};
 use yieldstore_wal::LogId;
@@ -178,7 +178,7 @@ async fn write_extent(
     let (first, fresh) = pool.run(|| allocate(bytes.len().div_ceil(PAGE_PAYLOAD))).await?;
     for (index, part) in bytes.chunks(PAGE_PAYLOAD).enumerate() {
         pool.run(|| {
-            let mut edit = pool.edit(log, Pace::Normal)?;
+            let mut edit = pool.edit(log, EditClass::New)?;
             edit.format(pool.create(first.plus(index), fresh)?, EXTENT).patch(HEADER_LEN, part);
             Ok(edit.commit()?)
         })

@@ -1,7 +1,7 @@
 //! Joining underfull nodes, and shortening the tree.
 
-use yieldstore_bufpool::{Attempt, Edit, Exclusive, Pace, Pool};
-use yieldstore_runtime::probe::{self, Rare};
+use yieldstore_bufpool::{Attempt, Edit, EditClass, Exclusive, Pool};
+use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_runtime::{Result, local};
 use yieldstore_wal::LogId;
 
@@ -85,7 +85,7 @@ fn join(
             return Ok(false);
         }
     }
-    let mut edit = pool.edit(log, Pace::Upkeep)?;
+    let mut edit = pool.edit(log, EditClass::Maintenance)?;
     let (parent_page, left_page, right_page) =
         (parent.guard.upgrade()?, left.guard.upgrade()?, right.guard.upgrade()?);
     let (kept, freed) = if left_empty { (right_page, left_page) } else { (left_page, right_page) };
@@ -101,7 +101,7 @@ fn join(
     }
     edit.commit()?;
     if left.node.level() > 0 {
-        probe::reached(Rare::InnerNodesMerged);
+        test_hooks::reached(Rare::InnerNodesMerged);
     }
     Ok(true)
 }
@@ -129,11 +129,11 @@ fn merged_image(
 
 /// Moves an only child's contents into the root.
 fn pull_up(pool: &Pool, log: LogId, root: Visit<'_>, child: Visit<'_>) -> Attempt<()> {
-    let mut edit = pool.edit(log, Pace::Upkeep)?;
+    let mut edit = pool.edit(log, EditClass::Maintenance)?;
     let (root_page, child_page) = (root.guard.upgrade()?, child.guard.upgrade()?);
     free(pool, &mut edit, &child_page)?;
     copy_of(pool, child)?.log(&mut edit, root_page);
-    probe::reached(Rare::RootPulledUp);
+    test_hooks::reached(Rare::RootPulledUp);
     Ok(edit.commit().map(drop)?)
 }
 

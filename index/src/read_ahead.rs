@@ -3,8 +3,8 @@
 
 use std::collections::VecDeque;
 
-use yieldstore_bufpool::{Attempt, Load, PageId, Pool, Purpose, Stall, Sweep};
-use yieldstore_runtime::lab::{self, Technique};
+use yieldstore_bufpool::{Attempt, Load, PageId, Pool, Purpose, Stall, TrackedScan};
+use yieldstore_runtime::ablation::{self, Technique};
 
 use crate::{Descent, LeafCopy, Seek, Tree};
 
@@ -26,15 +26,16 @@ pub struct ReadAhead<'a> {
     /// Where the leaves after those begin, if that is known and in the range.
     frontier: Option<Vec<u8>>,
     loads: VecDeque<(PageId, Load<'a>)>,
-    sweep: Option<Sweep<'a>>,
+    tracked_scan: Option<TrackedScan<'a>>,
 }
 
 impl<'a> ReadAhead<'a> {
     /// For a scan that has read nothing yet.
     #[inline]
     pub fn new(pool: &'a Pool, tree: Tree) -> Self {
-        let (leaves_passed, has_missed, covered, frontier, loads, sweep) = Default::default();
-        Self { pool, tree, leaves_passed, has_missed, covered, frontier, loads, sweep }
+        let (leaves_passed, has_missed, covered, frontier, loads, tracked_scan) =
+            Default::default();
+        Self { pool, tree, leaves_passed, has_missed, covered, frontier, loads, tracked_scan }
     }
 
     /// Copies the leaf that `seek` names, for a scan that stops at `end`.
@@ -47,10 +48,11 @@ impl<'a> ReadAhead<'a> {
         let (pool, tree) = (self.pool, self.tree);
         let is_long = self.leaves_passed >= LONG_SCAN_LEAVES;
         let position = if is_long { tree.position(pool, seek)? } else { 0 };
-        if is_long && self.sweep.is_none() {
-            self.sweep = Some(pool.sweep(tree.0, position, tree.position(pool, seek.last(end))?));
+        if is_long && self.tracked_scan.is_none() {
+            self.tracked_scan =
+                Some(pool.track_scan(tree.0, position, tree.position(pool, seek.last(end))?));
         }
-        if self.has_missed && lab::uses(Technique::ReadAhead) {
+        if self.has_missed && ablation::uses(Technique::ReadAhead) {
             self.widen(seek, end)?;
         }
         let copied = if is_long {
@@ -66,8 +68,8 @@ impl<'a> ReadAhead<'a> {
         let was_read = self.loads.pop_front_if(|(id, _)| *id == copy.id()).is_some();
         // A split or merge may have taken leaves out of the scan's way.
         self.loads.drain(..self.loads.len().saturating_sub(self.covered));
-        if let Some(sweep) = &mut self.sweep {
-            sweep.pass(copy.id(), position, was_read);
+        if let Some(tracked_scan) = &mut self.tracked_scan {
+            tracked_scan.pass(copy.id(), position, was_read);
         }
         Ok(())
     }
@@ -95,7 +97,7 @@ impl<'a> ReadAhead<'a> {
             if window >= WIDE_WINDOW {
                 pool.read_ahead(run.parents.into_iter(), Purpose::Early, |_, _| ());
             }
-            let purpose = if self.sweep.is_some() { Purpose::Sweep } else { Purpose::Lookup };
+            let purpose = if self.tracked_scan.is_some() { Purpose::Scan } else { Purpose::Lookup };
             let keep = |id, load| self.loads.push_back((id, load));
             let started = pool.read_ahead(run.leaves.iter().copied(), purpose, keep);
             self.covered += started;

@@ -1,9 +1,9 @@
 //! Moving nodes towards the start of the file, so that its end can be cut off.
 
-use yieldstore_bufpool::{Attempt, Pace, PageId, Pool};
+use yieldstore_bufpool::{Attempt, EditClass, PageId, Pool};
 use yieldstore_runtime::{
     Result,
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 use yieldstore_wal::LogId;
 
@@ -23,7 +23,7 @@ impl Tree {
         else {
             return Ok(false);
         };
-        let mut edit = pool.edit(log, Pace::Normal)?;
+        let mut edit = pool.edit(log, EditClass::New)?;
         let (parent_page, old) = (parent.at.guard.upgrade()?, child.at.guard.upgrade()?);
         let allocation = pool.find_pages(log, 1)?;
         let new = allocation.first;
@@ -36,7 +36,7 @@ impl Tree {
         edit.depend_on(&old.gsn().into());
         pool.exchange(&mut edit, allocation, old.id())?;
         edit.commit()?;
-        probe::reached(Rare::NodeRelocated);
+        test_hooks::reached(Rare::NodeRelocated);
         Ok(true)
     }
 }

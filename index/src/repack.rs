@@ -2,10 +2,10 @@
 
 use std::{collections::VecDeque, ops::Range};
 
-use yieldstore_bufpool::{Attempt, Pace, Pool};
+use yieldstore_bufpool::{Attempt, EditClass, Pool};
 use yieldstore_runtime::{
-    lab::{self, Technique},
-    probe::{self, Rare},
+    ablation::{self, Technique},
+    test_hooks::{self, Rare},
 };
 use yieldstore_wal::LogId;
 
@@ -35,7 +35,7 @@ pub(crate) fn repack<'a>(
     parent: Waypoint<'a>,
     leaf: Visit<'a>,
 ) -> Attempt<bool> {
-    if leaf.node.used() >= SPARSE || !lab::uses(Technique::XMerge) {
+    if leaf.node.used() >= SPARSE || !ablation::uses(Technique::XMerge) {
         return Ok(false);
     }
     let Some((first, leaves)) = gather(pool, parent, leaf)? else { return Ok(false) };
@@ -46,7 +46,7 @@ pub(crate) fn repack<'a>(
     let Some((parent_image, images)) = lay_out(parent.node, first, &leaves) else {
         return Ok(false);
     };
-    let mut edit = pool.edit(log, Pace::Upkeep)?;
+    let mut edit = pool.edit(log, EditClass::Maintenance)?;
     parent_image.log(&mut edit, parent.guard.upgrade()?);
     let freed = leaves[images.len()].guard.upgrade()?;
     free(pool, &mut edit, &freed)?;
@@ -54,7 +54,7 @@ pub(crate) fn repack<'a>(
         image.log(&mut edit, leaf.guard.upgrade()?);
     }
     edit.commit()?;
-    probe::reached(Rare::LeavesRepacked);
+    test_hooks::reached(Rare::LeavesRepacked);
     Ok(true)
 }
 

@@ -1,6 +1,6 @@
 //! Making room in a full leaf.
 
-use yieldstore_bufpool::{Attempt, Edit, Pace, Pool, Stall};
+use yieldstore_bufpool::{Attempt, Edit, EditClass, Pool, Stall};
 use yieldstore_wal::LogId;
 
 use crate::{
@@ -46,7 +46,7 @@ impl Tree {
     }
 
     pub(crate) fn split_for(self, pool: &Pool, log: LogId, key: &[u8], need: Need) -> Attempt<()> {
-        let edit = pool.edit(log, Pace::Upkeep)?;
+        let edit = pool.edit(log, EditClass::Maintenance)?;
         let mut path = self.path(pool, key)?;
         let mut full = path.pop().expect("a path ends in a leaf").at;
         let mut position = full.node.search(key);

@@ -83,7 +83,10 @@ impl File {
     }
 
     fn ticket(&self) -> Result<Ticket> {
-        self.tickets[local::lane() % self.tickets.len()].lock().clone().ok_or_else(Error::closed)
+        self.tickets[local::thread_index() % self.tickets.len()]
+            .lock()
+            .clone()
+            .ok_or_else(Error::closed)
     }
 
     /// Fills `destination` and then calls `then` on a worker, or at once if the file is closed.

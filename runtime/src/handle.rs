@@ -5,7 +5,7 @@ use std::{future::poll_fn, sync::Arc, task::Poll, task::Waker, time::Duration};
 use futures_channel::oneshot;
 
 use crate::{
-    Config, Error, Fuse, JoinHandle, Result,
+    Config, Error, JoinHandle, Poison, Result,
     backend::{Backend, FileSystem, Placement},
     os,
     request::Request,
@@ -85,17 +85,17 @@ impl Runtime {
         self.0.spawn(future, Placement::Pinned(index % self.workers()))
     }
 
-    /// Starts one of the engine's own tasks on worker `index`. If it fails or panics, `fuse` blows.
+    /// Starts one of the engine's own tasks on worker `index`. If it fails or panics, `poison` blows.
     pub fn spawn_vital(
         &self,
         index: usize,
-        fuse: &Arc<Fuse>,
+        poison: &Arc<Poison>,
         future: impl Future<Output = Result<()>> + Send + 'static,
     ) -> JoinHandle<()> {
-        let (task, fuse) = (self.spawn_on(index, future), fuse.clone());
+        let (task, poison) = (self.spawn_on(index, future), poison.clone());
         self.spawn_on(index, async move {
             if let Err(error) = task.await.flatten() {
-                fuse.blow(error);
+                poison.set(error);
             }
         })
     }

@@ -19,6 +19,7 @@
 //! task, which runs our `Send` tasks and drives a ring that reads straight into frames. glommio
 //! parks the thread and keeps its timer once the worker has had no work for a while.
 
+pub mod ablation;
 mod backend;
 mod buffer;
 pub mod codec;
@@ -27,19 +28,18 @@ mod error;
 mod file;
 mod folder;
 mod handle;
-pub mod lab;
 mod label;
 mod latency;
 pub mod local;
 mod memory;
 mod os;
-pub mod probe;
 mod request;
 mod signal;
 #[cfg(feature = "sim")]
 pub mod sim;
 mod sync;
 mod task;
+pub mod test_hooks;
 
 pub use backend::Access;
 pub use buffer::{BLOCK_SIZE, Buffer};
@@ -53,5 +53,5 @@ pub use latency::{Latencies, LatencyCounts};
 pub use memory::{HUGE_PAGE_SIZE, Mapping, prefetch};
 pub use os::{Config, available_cores, is_core_allowed, numa::check_node};
 pub use request::{Destination, Priority, Target};
-pub use signal::{Fuse, Signal};
+pub use signal::{Poison, Signal};
 pub use task::JoinHandle;

@@ -1,4 +1,4 @@
-//! What each thread keeps to itself: its lane, its random numbers and its budget.
+//! What each thread keeps to itself: its index, its random numbers and its budget.
 
 use std::{
     cell::Cell,
@@ -12,31 +12,31 @@ const BUDGET: u32 = 256;
 const UNASSIGNED: usize = usize::MAX;
 
 struct Local {
-    lane: Cell<usize>,
+    thread_index: Cell<usize>,
     random: Cell<u64>,
     budget: Cell<u32>,
 }
 
 thread_local! {
     static LOCAL: Local = const {
-        Local { lane: Cell::new(UNASSIGNED), random: Cell::new(0), budget: Cell::new(BUDGET) }
+        Local { thread_index: Cell::new(UNASSIGNED), random: Cell::new(0), budget: Cell::new(BUDGET) }
     };
 }
 
-/// A small number that spreads threads over logs and shards. A worker's lane is its index.
+/// A small number that spreads threads over logs and shards. A worker has its own number.
 #[inline]
-pub fn lane() -> usize {
+pub fn thread_index() -> usize {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     LOCAL.with(|local| {
-        if local.lane.get() == UNASSIGNED {
-            local.lane.set(NEXT.fetch_add(1, Relaxed));
+        if local.thread_index.get() == UNASSIGNED {
+            local.thread_index.set(NEXT.fetch_add(1, Relaxed));
         }
-        local.lane.get()
+        local.thread_index.get()
     })
 }
 
-pub(crate) fn set_lane(lane: usize) {
-    LOCAL.with(|local| local.lane.set(lane));
+pub(crate) fn set_thread_index(thread_index: usize) {
+    LOCAL.with(|local| local.thread_index.set(thread_index));
 }
 
 /// A fast pseudo-random number for sampling. The simulator seeds it.

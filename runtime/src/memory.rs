@@ -6,7 +6,7 @@ use std::{ops::Deref, ptr::NonNull};
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 use zerocopy::FromZeros;
 
-use crate::{Error, Result, os::numa, probe};
+use crate::{Error, Result, os::numa, test_hooks};
 
 /// The alignment of a [`Mapping`].
 pub const HUGE_PAGE_SIZE: usize = 2 << 20;
@@ -55,7 +55,7 @@ impl<T: FromZeros> Mapping<T> {
     pub fn bind(&self, first: usize, node: usize) -> Result<()> {
         let items = &self[first..];
         assert!(items.as_ptr().addr().is_multiple_of(HUGE_PAGE_SIZE));
-        if probe::is_simulated() {
+        if test_hooks::is_simulated() {
             return Ok(());
         }
         // For a node that no kernel has, the mask stays empty, which is refused as well.

@@ -44,19 +44,19 @@ impl Signal {
 
 /// The first error after which a database refuses writes. It never resets.
 #[derive(Debug, Default)]
-pub struct Fuse {
+pub struct Poison {
     error: OnceLock<Error>,
-    blown: Signal,
+    was_set: Signal,
 }
 
-impl Fuse {
+impl Poison {
     /// Records `error` unless an earlier one stands.
-    pub fn blow(&self, error: Error) {
+    pub fn set(&self, error: Error) {
         if self.error.set(error.clone()).is_ok() {
             if !matches!(error.kind(), ErrorKind::Closed | ErrorKind::ReadOnly) {
                 tracing::error!("yieldstore refuses writes until it is reopened: {error}");
             }
-            self.blown.notify();
+            self.was_set.notify();
         }
     }
 
@@ -68,19 +68,19 @@ impl Fuse {
 
     /// Whether an error is recorded.
     #[inline]
-    pub fn is_blown(&self) -> bool {
+    pub fn is_set(&self) -> bool {
         self.error.get().is_some()
     }
 
     /// Waits until an error is recorded.
-    pub async fn blown(&self) -> Error {
-        self.blown.until_some(|| self.error.get().cloned()).await
+    pub async fn wait(&self) -> Error {
+        self.was_set.until_some(|| self.error.get().cloned()).await
     }
 
-    /// Waits on `signal` until `condition` holds, or until the fuse blows first.
+    /// Waits on `signal` until `condition` holds, or until the poison is set first.
     pub async fn until(&self, signal: &Signal, mut condition: impl FnMut() -> bool) -> Result<()> {
         while !condition() {
-            let either = futures_util::future::select(signal.listen(), self.blown.listen());
+            let either = futures_util::future::select(signal.listen(), self.was_set.listen());
             if condition() {
                 break;
             }

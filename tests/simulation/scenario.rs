@@ -9,8 +9,8 @@ use futures::future::join_all;
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus as Rng, seq::IndexedRandom};
 use yieldstore::{Durability, ErrorKind, FarMemory, Options, Result};
 use yieldstore_runtime::{
-    probe::Safeguard,
     sim::{Crash, Failure, Faults, Simulation},
+    test_hooks::Safeguard,
 };
 
 use crate::{

@@ -21,8 +21,8 @@ use std::{
 
 use scenario::Scenario;
 use yieldstore_runtime::{
-    probe::{Rare, Safeguard},
     sim::{Crash, Failure, Faults},
+    test_hooks::{Rare, Safeguard},
 };
 
 fn variable(name: &str) -> Option<u64> {

@@ -17,7 +17,7 @@ use yieldstore_bufpool::{Attempt, Pool};
 use yieldstore_index::{MAX_ENTRY_LEN, Tree};
 use yieldstore_runtime::{
     Result,
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 
 use crate::{
@@ -87,7 +87,7 @@ impl View<'_> {
     #[inline]
     pub(crate) fn archived(&self, tree: Tree, key: &[u8]) -> Attempt<Option<Version>> {
         let Some(shadow) = self.shadow_of(tree)? else { return Ok(None) };
-        probe::reached(Rare::ArchiveRead);
+        test_hooks::reached(Rare::ArchiveRead);
         read::newest(&self.engine.pool, shadow, key)
     }
 }
@@ -154,7 +154,7 @@ impl Janitor<'_> {
             let bytes = (key.len() + HEADER_LEN + version.body.len()) as u64;
             archive.bytes.fetch_add(bytes, Relaxed);
             engine.archive_bytes.fetch_add(bytes, Relaxed);
-            probe::reached(Rare::RowArchived);
+            test_hooks::reached(Rare::RowArchived);
         }
         Ok(())
     }
@@ -163,7 +163,7 @@ impl Janitor<'_> {
     /// tombstone of a later write.
     fn keep(self, shadow: Hidden, key: &[u8], version: &Version) -> Attempt<bool> {
         let (pool, shadow) = (&*self.engine.pool, self.find_or_create(shadow)?);
-        let (mut edit, row) = (pool.edit(self.log, self.pace)?, shadow.row(pool, key)?);
+        let (mut edit, row) = (pool.edit(self.log, self.class)?, shadow.row(pool, key)?);
         let present = row.payload().and_then(Header::split).map(|(header, _)| header.content);
         if present.is_some_and(|content| content != Content::Tombstone || !version.is_live()) {
             return Ok(false);

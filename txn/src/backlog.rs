@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use yieldstore_bufpool::PAGE_SIZE;
 use yieldstore_runtime::{
     Result, Signal,
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 
 use crate::engine::Engine;
@@ -33,7 +33,7 @@ pub(crate) struct Backlog {
 impl Backlog {
     pub(crate) fn new(log_size: u64) -> Self {
         let bytes = (log_size / 4).clamp(HEAD_START_BYTES.0, HEAD_START_BYTES.1);
-        let head_start = PRICE * probe::scaled(bytes as i64 / PAGE_SIZE as i64, 1);
+        let head_start = PRICE * test_hooks::scaled(bytes as i64 / PAGE_SIZE as i64, 1);
         let (allowance, is_overdrawn, eased) = Default::default();
         Self { head_start, allowance, is_overdrawn, eased }
     }
@@ -77,9 +77,9 @@ impl Backlog {
 impl Engine {
     /// The collector waits for no transaction, so the caller may hold rows.
     pub(crate) async fn wait_for_collector(&self) -> Result<()> {
-        probe::reached(Rare::WriterWaitedForCollector);
+        test_hooks::reached(Rare::WriterWaitedForCollector);
         let (backlog, began) = (&self.streams.backlog, self.runtime.now());
-        self.pool.fuse().until(&backlog.eased, || !backlog.is_overdrawn()).await?;
+        self.pool.poison().until(&backlog.eased, || !backlog.is_overdrawn()).await?;
         self.pool.count_stall(began, "garbage collection");
         Ok(())
     }

@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use yieldstore_runtime::{Access, Result, Runtime, probe};
+use yieldstore_runtime::{Access, Result, Runtime, test_hooks};
 
 use crate::{Config, Handle, Transaction};
 
@@ -15,7 +15,7 @@ const BATCH_BYTES: usize = 1 << 20;
 impl Handle {
     /// Copies what is committed now into the empty folder at `path`, which `runtime` will serve.
     pub async fn backup(&self, runtime: Runtime, path: &Path) -> Result<()> {
-        let (source, cache_size) = (self.begin(), probe::scaled(8 << 20, 512 << 10));
+        let (source, cache_size) = (self.begin(), test_hooks::scaled(8 << 20, 512 << 10));
         let config = Config {
             cache_size,
             far_memory: None,
@@ -29,7 +29,7 @@ impl Handle {
             copied = source.commit(true).await.and(target.flush().await);
         }
         if copied.is_ok() {
-            copied = target.engine().pool.store().finish_creation().await;
+            copied = target.engine().pool.files().finish_creation().await;
         }
         copied.and(target.close().await)
     }

@@ -1,6 +1,6 @@
 //! The catalog: an ordinary table, at a fixed root, that maps names to the roots of the others.
 
-use yieldstore_bufpool::{Attempt, Pace, PageId, Pool};
+use yieldstore_bufpool::{Attempt, EditClass, PageId, Pool};
 use yieldstore_index::Tree;
 use yieldstore_runtime::{Error, Result};
 use yieldstore_wal::LogId;
@@ -9,7 +9,7 @@ use yieldstore_wal::LogId;
 pub(crate) const CATALOG: Tree = Tree(PageId::data(2));
 
 pub(crate) fn create(pool: &Pool) -> Attempt<()> {
-    let mut edit = pool.edit(LogId(0), Pace::Upkeep)?;
+    let mut edit = pool.edit(LogId(0), EditClass::Maintenance)?;
     let allocation = pool.find_root_page(LogId(0))?;
     assert_eq!(Tree::create(&mut edit, pool.create(allocation.first, allocation.fresh)?), CATALOG);
     edit.allocate(allocation);

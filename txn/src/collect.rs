@@ -6,7 +6,7 @@
 use std::sync::{Arc, atomic::Ordering::*};
 
 use futures_util::future::join_all;
-use yieldstore_bufpool::{Pace, PageId};
+use yieldstore_bufpool::{EditClass, PageId};
 use yieldstore_index::{LargeValue, Tree};
 use yieldstore_runtime::{ErrorKind, Result};
 use yieldstore_wal::LogId;
@@ -29,7 +29,7 @@ pub(crate) const PAGES_PER_ROUND: usize = 256;
 pub(crate) struct Janitor<'a> {
     pub(crate) engine: &'a Engine,
     pub(crate) log: LogId,
-    pub(crate) pace: Pace,
+    pub(crate) class: EditClass,
 }
 
 /// How far the collector has come in one stream.
@@ -43,7 +43,7 @@ struct Lane {
 
 impl Lane {
     fn janitor<'a>(&self, engine: &'a Engine) -> Janitor<'a> {
-        Janitor { engine, log: self.log, pace: Pace::Normal }
+        Janitor { engine, log: self.log, class: EditClass::New }
     }
 
     async fn scout(mut self, engine: Arc<Engine>, plan: Arc<Plan>) -> Result<Self> {
@@ -66,10 +66,10 @@ impl Lane {
 
 impl Engine {
     pub(crate) fn start_collecting(self: &Arc<Self>) {
-        let (fuse, engine) = (self.pool.fuse(), self.clone());
-        self.runtime.spawn_vital(0, fuse, async move { engine.survey_forever().await });
+        let (poison, engine) = (self.pool.poison(), self.clone());
+        self.runtime.spawn_vital(0, poison, async move { engine.survey_forever().await });
         let engine = self.clone();
-        *self.collector.lock() = Some(self.runtime.spawn_vital(0, fuse, async move {
+        *self.collector.lock() = Some(self.runtime.spawn_vital(0, poison, async move {
             let ended = engine.collect_forever().await;
             engine.streams.backlog.stop_counting();
             // Closing refuses its edits, and then does the chores itself.
@@ -89,11 +89,11 @@ impl Engine {
         while self.surveys.load(Acquire) < surveys {
             self.alarm.ring();
             self.runtime.sleep(TICK).await;
-            self.ensure_open().and(self.pool.fuse().check())?;
+            self.ensure_open().and(self.pool.poison().check())?;
         }
         let number = self.plan.lock().number;
         let is_done = || self.collected.load(Acquire) >= number || self.ensure_open().is_err();
-        self.pool.fuse().until(&self.replanned, is_done).await
+        self.pool.poison().until(&self.replanned, is_done).await
     }
 
     /// Waits for the collector to notice that the database is closing.
@@ -131,7 +131,7 @@ impl Engine {
             let is_behind = lanes.iter().any(|lane| lane.has_more);
             (done, has_more) = (plan.number, is_behind);
             if has_hidden_tables || std::mem::replace(&mut drops, plan.drops) < plan.drops {
-                let janitor = Janitor { engine: self, log: LogId(0), pace: Pace::Normal };
+                let janitor = Janitor { engine: self, log: LogId(0), class: EditClass::New };
                 let is_dropping = janitor.drop_unused_tables(&plan, Some(&mut doomed)).await?;
                 has_more |= is_dropping;
                 has_hidden_tables = is_dropping || doomed.is_waiting() || !plan.archives.is_empty();
@@ -244,7 +244,7 @@ impl Janitor<'_> {
         for (extent, progress) in value.extents(pool).await?.into_iter().zip(1..).skip(freed.into())
         {
             pool.run(|| {
-                let mut edit = pool.edit(self.log, self.pace)?;
+                let mut edit = pool.edit(self.log, self.class)?;
                 edit.release(pool.prepare_release(extent.first, extent.pages)?);
                 Progress::latch(pool, address)?.set(&mut edit, progress);
                 Ok(edit.commit()?)
@@ -262,7 +262,7 @@ impl Janitor<'_> {
     ) -> Result<()> {
         let pool = &*self.engine.pool;
         let remove = || {
-            let mut edit = pool.edit(self.log, self.pace)?;
+            let mut edit = pool.edit(self.log, self.class)?;
             let row = tree.row(pool, key)?;
             let newest = row
                 .payload()

@@ -3,11 +3,11 @@
 
 use std::sync::{Arc, Weak};
 
-use yieldstore_bufpool::{Pace, PageId, Pool};
+use yieldstore_bufpool::{EditClass, PageId, Pool};
 use yieldstore_index::{LeafCopy, Leaves, Tree};
 use yieldstore_runtime::{
     Error, ErrorKind, Result,
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 use yieldstore_wal::LogId;
 
@@ -41,7 +41,7 @@ impl Compaction {
     async fn run(&self) -> Result<()> {
         let (engine, pool) = (self.handle.engine(), &*self.handle.engine().pool);
         let _turn = engine.compacting.lock().await;
-        pool.fuse().check()?;
+        pool.poison().check()?;
         engine.await_collection().await?;
         self.for_each_tree(Stage::Pack).await?;
         let mut before = None;
@@ -110,7 +110,7 @@ enum Stage {
 
 /// A merge is never throttled, so this waits for the writers' turn first.
 async fn pack(pool: &Pool, log: LogId, tree: Tree, key: &[u8]) -> Result<()> {
-    pool.run(|| pool.edit(log, Pace::Normal).map(drop)).await?;
+    pool.run(|| pool.edit(log, EditClass::New).map(drop)).await?;
     tree.merge(pool, log, key).await
 }
 
@@ -130,6 +130,6 @@ async fn move_value(
     if let Err(error) = transaction.copy_value(tree, key, &value, Some(end)).await {
         return transaction.rollback().await.and(Err(error));
     }
-    probe::reached(Rare::ValueRelocated);
+    test_hooks::reached(Rare::ValueRelocated);
     transaction.commit(true).await
 }

@@ -199,7 +199,7 @@ impl Handle {
     /// Takes a snapshot.
     #[inline]
     pub fn begin(&self) -> Transaction {
-        Transaction::new(self.sessions[local::lane() & (self.sessions.len() - 1)].clone())
+        Transaction::new(self.sessions[local::thread_index() & (self.sessions.len() - 1)].clone())
     }
 
     /// The workers.
@@ -229,7 +229,7 @@ impl Handle {
             conflicts: engine.counters.get(CONFLICTS),
             log_bytes: engine.pool.wal().volume(),
             version_bytes: engine.streams.size(),
-            data_bytes: engine.pool.store().data_len(),
+            data_bytes: engine.pool.files().data_len(),
             commit_latencies: engine.commit_latencies.counts(),
             log_write_latencies: engine.pool.wal().write_latencies(),
             snapshot_lag: lagging_since

@@ -67,7 +67,7 @@ impl Janitor<'_> {
         if let Some(tree) = table.find(pool)? {
             return Ok(tree);
         }
-        let (mut edit, name) = (pool.edit(self.log, self.pace)?, table.name());
+        let (mut edit, name) = (pool.edit(self.log, self.class)?, table.name());
         let (row, len) = (CATALOG.row(pool, &name)?, HEADER_LEN + catalog::ENTRY_LEN);
         if row.payload().is_some() {
             return Err(Stall::Retry);

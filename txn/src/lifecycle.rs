@@ -7,8 +7,8 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use yieldstore_bufpool::{Pace, Pool, Settings, Store};
-use yieldstore_runtime::probe::{self, Rare};
+use yieldstore_bufpool::{EditClass, Files, Pool, Settings};
+use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_runtime::{Access, Folder, Result, Runtime};
 use yieldstore_wal::LogId;
 
@@ -109,7 +109,7 @@ async fn recover(
     config: Config,
     for_backup: bool,
 ) -> Result<Handle> {
-    let store = Store::open(&runtime, folder.clone(), for_backup).await?;
+    let store = Files::open(&runtime, folder.clone(), for_backup).await?;
     let settings = Settings {
         cache_size: config.cache_size,
         far_memory: config.far_memory,
@@ -125,13 +125,13 @@ async fn recover(
         return Ok(Handle::new(Arc::new(Engine::new(runtime, folder, pool, clock))));
     }
     let (began, redone) = (runtime.now(), pool.recover().await?);
-    if pool.store().is_new() {
+    if pool.files().is_new() {
         pool.run(|| pool.format_allocator(LogId(0))).await?;
         pool.run(|| catalog::create(&pool)).await?;
         pool.run(|| Directory::reset(&pool, Timestamp(0))).await?;
         pool.checkpoint_at_rest(FIXED_PAGES, false).await?;
         if !for_backup {
-            pool.store().finish_creation().await?;
+            pool.files().finish_creation().await?;
         }
     }
     let Directory { mut clock, heads } = pool.run(|| Directory::read(&pool)).await?;
@@ -144,7 +144,7 @@ async fn recover(
                 .await?;
         pool.checkpoint_at_rest(FIXED_PAGES, false).await?;
         if undone > 0 {
-            probe::reached(Rare::UndoInRecovery);
+            test_hooks::reached(Rare::UndoInRecovery);
         }
         tracing::info!(
             path = %folder.path().display(),
@@ -183,11 +183,13 @@ impl Engine {
         let collect = heads.iter().map(|&(stream, head)| {
             let (engine, log) = (self.clone(), log_of(stream));
             self.runtime.spawn_on(stream, async move {
-                Janitor { engine: &engine, log, pace: Pace::Upkeep }.collect_all(head).await
+                Janitor { engine: &engine, log, class: EditClass::Maintenance }
+                    .collect_all(head)
+                    .await
             })
         });
         join_all(collect).await.into_iter().try_for_each(Result::flatten)?;
-        let janitor = Janitor { engine: self, log: LogId(0), pace: Pace::Upkeep };
+        let janitor = Janitor { engine: self, log: LogId(0), class: EditClass::Maintenance };
         while janitor.drop_unused_tables(&Plan::default(), None).await? {}
 
         wal.make_durable(&wal.latest()).await?;
@@ -238,14 +240,14 @@ impl Engine {
         if self.is_read_only() {
             return Ok(());
         }
-        self.pool.refuse(Pace::Commit);
+        self.pool.refuse(EditClass::Commit);
         self.stop_collecting().await;
         // Its merges are still accepted, and must not meet the clearing of a dropped table.
         let _no_compaction = self.compacting.lock().await;
-        self.pool.fuse().check()?;
+        self.pool.poison().check()?;
         self.empty_streams().await?;
         self.pool.checkpoint_at_rest(FIXED_PAGES, true).await?;
-        if self.pool.store().is_backup() {
+        if self.pool.files().is_backup() {
             return Ok(());
         }
         if let Err(error) = self.pool.remember_hot_pages().await {

@@ -4,7 +4,7 @@
 //! one page at a time, it would be that much slower than they were.
 
 use yieldstore_bufpool::{Attempt, PAGE_SIZE, PageId, Pool, Space, Stall};
-use yieldstore_runtime::probe::{self, Rare};
+use yieldstore_runtime::test_hooks::{self, Rare};
 
 use crate::{
     header::Address,
@@ -56,7 +56,7 @@ impl Lookahead {
         let (here, window) = (page.number(), self.window.min(pool.fetch_limit() as u64));
         self.window = (2 * window).min(MAX_STREAM_PAGES);
         let numbers = match self.course {
-            Course::Stream => here..(here + window).min(pool.store().version_pages()),
+            Course::Stream => here..(here + window).min(pool.files().version_pages()),
             Course::Undo => (here + 1).saturating_sub(window).max(FIXED_PAGES)..here + 1,
         };
         let pages: Vec<_> = numbers.map(|number| PageId::new(Space::Versions, number)).collect();
@@ -100,7 +100,7 @@ impl Lookahead {
             }
             self.covered += 1;
         }
-        probe::reached(Rare::RowsFetchedAhead);
+        test_hooks::reached(Rare::RowsFetchedAhead);
         for _ in 0..MISSES_PER_ROW {
             Box::pin(pool.fetch(&pages)).await;
             pages.clear();

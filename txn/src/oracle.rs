@@ -13,7 +13,7 @@ use std::{
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
-use yieldstore_runtime::probe::{self, Rare};
+use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_runtime::{Error, ErrorKind, Result, Signal};
 use yieldstore_wal::{Dependencies, Gsn, Wal};
 
@@ -274,7 +274,7 @@ impl Commits {
                 kept += 1;
             }
         }
-        probe::reached(Rare::CommitsPruned);
+        test_hooks::reached(Rare::CommitsPruned);
         self.entries.truncate(kept);
         self.entries.shrink_to(2 * kept.max(MIN_PRUNE_LEN));
         self.len_after_pruning = kept;

@@ -6,7 +6,7 @@ use yieldstore_bufpool::{Attempt, Edit, Page, PageId, Pool};
 use yieldstore_index::{Cleared, LargeValue, LeafCopy, Seek, Span, Tree};
 use yieldstore_runtime::{
     Result,
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 
 use crate::{
@@ -81,7 +81,7 @@ impl<'a> Janitor<'a> {
             Progress::latch(pool, address)?.set(&mut edit, value.extent_count() as u16);
             Ok(edit.commit()?)
         };
-        pool.run(retire).await.map(|_| probe::reached(Rare::LargeValueRetired))
+        pool.run(retire).await.map(|_| test_hooks::reached(Rare::LargeValueRetired))
     }
 
     /// Begins an edit that enters a value among the retired ones. The caller adds its old owner's part.
@@ -91,7 +91,7 @@ impl<'a> Janitor<'a> {
             self.find_or_create(Hidden::Retired)?,
             [&stamp.0.to_be_bytes()[..], &pointer].concat(),
         );
-        let (mut edit, row) = (pool.edit(self.log, self.pace)?, retired.row(pool, &key)?);
+        let (mut edit, row) = (pool.edit(self.log, self.class)?, retired.row(pool, &key)?);
         let len = HEADER_LEN + pointer.len();
         if !row.fits(len) {
             return Err(row.split(pool, self.log, len));
@@ -145,7 +145,7 @@ impl<'a> Janitor<'a> {
             owns_values && Header::read(page, payload.offset).content == Content::Large
         };
         let Cleared::UpTo(owners) =
-            tree.clear(pool, self.log, self.pace, PAGES_PER_ROUND, is_owner).await?
+            tree.clear(pool, self.log, self.class, PAGES_PER_ROUND, is_owner).await?
         else {
             return Ok(true);
         };
@@ -162,7 +162,7 @@ impl<'a> Janitor<'a> {
                 Ok(edit.commit()?)
             })
             .await?;
-            probe::reached(Rare::DroppedTableFreed);
+            test_hooks::reached(Rare::DroppedTableFreed);
         }
         Ok(false)
     }
@@ -184,7 +184,7 @@ impl<'a> Janitor<'a> {
             {
                 pool.run(|| {
                     let (mut edit, row) =
-                        (pool.edit(self.log, self.pace)?, retired.row(pool, &key)?);
+                        (pool.edit(self.log, self.class)?, retired.row(pool, &key)?);
                     row.payload().ok_or_else(malformed)?;
                     edit.release(pool.prepare_release(extent.first, extent.pages)?);
                     if usize::from(freed) == extents.len() {
@@ -206,7 +206,7 @@ impl<'a> Janitor<'a> {
     async fn remove_table(self, tree: Tree, name: &[u8]) -> Result<()> {
         let pool = &*self.engine.pool;
         pool.run(|| {
-            let mut edit = pool.edit(self.log, self.pace)?;
+            let mut edit = pool.edit(self.log, self.class)?;
             let (row, _root) = (CATALOG.row(pool, name)?, tree.free_root(pool, &mut edit)?);
             row.payload().ok_or_else(|| catalog::malformed(pool))?;
             row.remove(&mut edit);

@@ -1,9 +1,9 @@
 //! Logical undo, by key. It serves rollbacks, unfinished operations and recovery alike.
 
-use yieldstore_bufpool::{Attempt, Edit, Pace};
+use yieldstore_bufpool::{Attempt, Edit, EditClass};
 use yieldstore_index::Tree;
 use yieldstore_runtime::Result;
-use yieldstore_runtime::probe::{self, Rare};
+use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_wal::LogId;
 
 use crate::{
@@ -27,7 +27,7 @@ pub(crate) async fn abort(engine: &Engine, writer: &mut Writer) {
         }
         // A closing database does its own undo, and may pull the records from under this one.
         Err(_) if engine.ensure_open().is_err() => {}
-        Err(error) => engine.pool.fuse().blow(error),
+        Err(error) => engine.pool.poison().set(error),
     }
 }
 
@@ -70,7 +70,7 @@ pub(crate) async fn undo(
 /// Says whether it left a leaf underfull.
 fn undo_one(engine: &Engine, log: LogId, address: Address, record: &Record<'_>) -> Attempt<bool> {
     let pool = &*engine.pool;
-    let mut edit = pool.edit(log, Pace::Upkeep)?;
+    let mut edit = pool.edit(log, EditClass::Maintenance)?;
     let progress = Progress::latch(pool, address)?;
     if progress.get() == UNDONE {
         return Ok(false);
@@ -112,14 +112,14 @@ fn restore<'a>(
                 && header.stamp != stamp
                 && header.stamp < engine.oracle.horizon() =>
         {
-            probe::reached(Rare::UndoRemovedTombstone);
+            test_hooks::reached(Rare::UndoRemovedTombstone);
             return Ok(row.remove(edit));
         }
         Before::Whole { header, body, .. } if row.fits(HEADER_LEN + body.len()) => {
             row.put(edit, &[&header.encode(), body])
         }
         Before::Whole { body, .. } => {
-            probe::reached(Rare::UndoSplitALeaf);
+            test_hooks::reached(Rare::UndoSplitALeaf);
             return Err(row.split(pool, edit.log(), HEADER_LEN + body.len()));
         }
         Before::Delta { header, delta } if delta.fits(current.len()) => {

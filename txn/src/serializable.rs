@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use yieldstore_index::{LeafCopy, Seek, Tree};
 use yieldstore_runtime::{
     Result,
-    probe::{self, Rare},
+    test_hooks::{self, Rare},
 };
 use yieldstore_wal::Dependencies;
 
@@ -64,7 +64,7 @@ impl ReadSet {
         }
         self.bytes += interval.size();
         self.intervals.push(interval);
-        if self.bytes > probe::scaled(MAX_BYTES, 4096) {
+        if self.bytes > test_hooks::scaled(MAX_BYTES, 4096) {
             self.coarsen();
         }
     }
@@ -126,7 +126,7 @@ impl Transaction {
                 if self.view().has_changed(latest.view(), interval).await? {
                     drop((turn, latest));
                     session.engine.counters.add(CONFLICTS, 1);
-                    probe::reached(Rare::ValidationFailed);
+                    test_hooks::reached(Rare::ValidationFailed);
                     return self.rollback().await.and(Err(conflict()));
                 }
             }

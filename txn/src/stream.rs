@@ -5,7 +5,7 @@
 use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 use yieldstore_bufpool::{
-    Attempt, Edit, Exclusive, HEADER_LEN, PAGE_SIZE, Pace, Page, PageId, PageKind, Pool, Space,
+    Attempt, Edit, EditClass, Exclusive, HEADER_LEN, PAGE_SIZE, Page, PageId, PageKind, Pool, Space,
 };
 use yieldstore_runtime::{Error, ErrorKind, Result};
 use yieldstore_wal::{Gsn, LogId, MAX_LOGS};
@@ -138,7 +138,7 @@ impl Streams {
 
     #[cold]
     fn grow(&self, pool: &Pool, cause: &Edit<'_>, tail: &mut Tail) -> Attempt<PageId> {
-        let mut edit = pool.edit(cause.log(), cause.pace())?;
+        let mut edit = pool.edit(cause.log(), cause.class())?;
         let mut free = self.free.lock();
         let (number, fresh) = free.lowest();
         if number >= Address::MAX_PAGES {
@@ -172,7 +172,7 @@ impl Streams {
         head: PageId,
         clock: Timestamp,
     ) -> Attempt<()> {
-        let mut edit = pool.edit(log, Pace::Upkeep)?;
+        let mut edit = pool.edit(log, EditClass::Maintenance)?;
         let directory = pool.exclusive(DIRECTORY_PAGE, DIRECTORY)?;
         let clock = clock.0.max(directory.word(CLOCK_WORD));
         edit.change(directory)
@@ -220,7 +220,7 @@ impl Directory {
 
     /// Forgets every stream. All that they ask for must be durably done.
     pub(crate) fn reset(pool: &Pool, clock: Timestamp) -> Attempt<()> {
-        let mut edit = pool.edit(LogId(0), Pace::Upkeep)?;
+        let mut edit = pool.edit(LogId(0), EditClass::Maintenance)?;
         edit.format(pool.create(DIRECTORY_PAGE, false)?, DIRECTORY).set_word(CLOCK_WORD, clock.0);
         Ok(edit.commit().map(drop)?)
     }

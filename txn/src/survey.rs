@@ -11,8 +11,8 @@ use std::{
 
 use yieldstore_runtime::{
     Result, Signal,
-    lab::{self, Technique},
-    probe,
+    ablation::{self, Technique},
+    test_hooks,
 };
 
 use crate::{
@@ -87,8 +87,8 @@ impl Engine {
     pub(crate) async fn survey_forever(&self) -> Result<()> {
         let (alarm, wal, mut sightings) = (&self.alarm, self.pool.wal(), Sightings::new());
         while self.ensure_open().is_ok() {
-            self.runtime.sleep(probe::scaled(TICK, TICK / 8)).await;
-            self.pool.fuse().check()?;
+            self.runtime.sleep(test_hooks::scaled(TICK, TICK / 8)).await;
+            self.pool.poison().check()?;
             alarm.waiting_for.store(WRITERS | READERS, SeqCst);
             let survey = self.oracle.survey(wal);
             survey.undurable.iter().for_each(|commit| wal.demand(commit));
@@ -120,7 +120,7 @@ impl Engine {
         let (now, watermark) = (self.runtime.now(), survey.now.watermark);
         let sighting = |it| (it, sightings.get(&it).copied().unwrap_or((now, survey.clock)));
         *sightings = survey.behind.iter().copied().map(sighting).collect();
-        let is_costly = self.streams.size() >= probe::scaled(COSTLY_BYTES, 0);
+        let is_costly = self.streams.size() >= test_hooks::scaled(COSTLY_BYTES, 0);
 
         let (mut archives, mut horizon, mut is_ageing) = (Vec::new(), watermark, false);
         let mut plan = self.plan.lock();
@@ -134,8 +134,8 @@ impl Engine {
             let would_help = is_costly
                 && watermark > clock
                 && archives.len() < MAX_ARCHIVES
-                && lab::uses(Technique::Archive);
-            if would_help && now - since >= probe::scaled(OLD_AGE, Duration::ZERO) {
+                && ablation::uses(Technique::Archive);
+            if would_help && now - since >= test_hooks::scaled(OLD_AGE, Duration::ZERO) {
                 archives.push(Arc::new(Archive::new(snapshot)));
             } else {
                 horizon = horizon.min(snapshot.watermark);

@@ -198,7 +198,7 @@ impl Handle {
         loop {
             let mut transaction = self.begin();
             let Some((tree, _)) = transaction.entry(name).await? else { return Ok(false) };
-            engine.pool.fuse().check()?;
+            engine.pool.poison().check()?;
             // Whoever has found the mark unset began before the drop draws its stamp.
             let state = engine.tables.state(tree);
             state.dropped.store(true, SeqCst);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use yieldstore_bufpool::Pace;
+use yieldstore_bufpool::EditClass;
 use yieldstore_runtime::{Error, ErrorKind, JoinHandle, Result};
 use yieldstore_wal::{Dependencies, LogId};
 
@@ -66,7 +66,7 @@ impl Rival {
 
 impl Engine {
     pub(crate) async fn await_writer(&self, id: WriterId) -> Result<()> {
-        self.pool.fuse().until(self.oracle.released(id), || !self.oracle.is_open(id)).await
+        self.pool.poison().until(self.oracle.released(id), || !self.oracle.is_open(id)).await
     }
 }
 
@@ -165,7 +165,7 @@ impl Transaction {
             let record =
                 Record { stamp: id.stamp, previous: last, progress: 0, event: Event::Commit };
             let append = || {
-                let mut edit = engine.pool.edit(log, Pace::Commit)?;
+                let mut edit = engine.pool.edit(log, EditClass::Commit)?;
                 edit.depend_on(&needs);
                 Ok(engine.streams.append(&engine.pool, &mut edit, &record)?.commit(edit)?)
             };

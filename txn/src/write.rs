@@ -1,8 +1,8 @@
 //! Puts and deletes. The first writer of a row wins.
 
-use yieldstore_bufpool::{Allocation, Attempt, Edit, Pace, PageId, Pool, Stall};
+use yieldstore_bufpool::{Allocation, Attempt, Edit, EditClass, PageId, Pool, Stall};
 use yieldstore_index::{Extent, ExtentWriter, MAX_ENTRY_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Tree};
-use yieldstore_runtime::probe::{self, Rare};
+use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_runtime::{Error, ErrorKind, Result};
 
 use yieldstore_wal::LogId;
@@ -130,7 +130,7 @@ impl Transaction {
         if let (view, Some(writer)) = self.split_borrow()
             && let Some(start) = writer.unfinished_after
         {
-            probe::reached(Rare::UnfinishedPutUndone);
+            test_hooks::reached(Rare::UnfinishedPutUndone);
             Box::pin(rollback::undo(
                 view.engine,
                 writer.log,
@@ -198,8 +198,8 @@ fn try_write(
 ) -> Attempt<Outcome> {
     let (engine, pool) = (view.engine, &*view.engine.pool);
     let log = writer.as_ref().map_or_else(|| pool.wal().local_log(), |writer| writer.log);
-    let pace = if is_short(writer.as_ref()) { Pace::Continuing } else { Pace::Normal };
-    let mut edit = pool.edit(log, pace)?;
+    let class = if is_short(writer.as_ref()) { EditClass::Continuing } else { EditClass::New };
+    let mut edit = pool.edit(log, class)?;
     // The archive is read first, because finding it may need the very leaf that is to be latched.
     let horizon = engine.oracle.horizon();
     let archived = view.archived(tree, key)?.map(|version| version.header);
@@ -301,7 +301,7 @@ impl Writer {
         find: impl FnOnce() -> Attempt<(Allocation<'a>, usize)>,
         fill: impl FnOnce(&mut Edit<'a>, PageId, bool) -> Attempt<()>,
     ) -> Attempt<(PageId, bool)> {
-        let mut edit = engine.pool.edit(self.log, Pace::Normal)?;
+        let mut edit = engine.pool.edit(self.log, EditClass::New)?;
         let (allocation, pages) = find()?;
         let (first, fresh) = (allocation.first, allocation.fresh);
         fill(&mut edit, first, fresh)?;

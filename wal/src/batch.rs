@@ -23,7 +23,7 @@ const RECORD_HEADER_LEN: usize = 2 + 1 + 7;
 pub(crate) struct Header {
     header_checksum: U32,
     body_checksum: U32,
-    epoch: U64,
+    generation: U64,
     /// Where the batch belongs in the file, which tells it from a stray copy.
     position: U64,
     pub(crate) number: U64,
@@ -34,10 +34,10 @@ pub(crate) struct Header {
 const _: () = assert!(HEADER_LEN == 40 && MAX_RECORD_LEN <= u16::MAX as usize);
 
 impl Header {
-    /// The header at the start of `bytes`, if a batch of this epoch was written at `position`.
-    pub(crate) fn parse(bytes: &[u8], epoch: u64, position: u64) -> Option<Self> {
+    /// The header at the start of `bytes`, if a batch of this generation was written at `position`.
+    pub(crate) fn parse(bytes: &[u8], generation: u64, position: u64) -> Option<Self> {
         let (header, _) = Self::read_from_prefix(bytes).ok()?;
-        (header.epoch == epoch
+        (header.generation == generation
             && header.position == position
             && codec::is_sealed(header.as_bytes()))
         .then_some(header)
@@ -103,14 +103,14 @@ impl Batch {
     }
 
     /// Adds the header and the padding, and gives up the bytes to write.
-    pub(crate) fn finish(&mut self, epoch: u64, log: LogId, position: u64) -> Buffer {
+    pub(crate) fn finish(&mut self, generation: u64, log: LogId, position: u64) -> Buffer {
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.set_len(self.len);
         buffer[self.len..].fill(0);
         let header = Header {
             header_checksum: 0.into(),
             body_checksum: codec::checksum(&buffer[HEADER_LEN..self.len]).into(),
-            epoch: epoch.into(),
+            generation: generation.into(),
             position: position.into(),
             number: self.number.into(),
             body_len: ((self.len - HEADER_LEN) as u32).into(),

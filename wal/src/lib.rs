@@ -10,8 +10,8 @@
 //!    record, and never keeps a record without all it rests on.
 //! 3. A log has one write in flight, and a written block is never rewritten while replay needs it.
 //!    So only a log's last batch can be torn, and a flaw before that is corruption.
-//! 4. Every open starts a new epoch with empty logs. Records that a replay discarded carry an old
-//!    epoch and cannot come back.
+//! 4. Every open starts a new generation with empty logs. Records that a replay discarded carry an old
+//!    generation and cannot come back.
 //! 5. After a failed write no record becomes durable again.
 //!
 //! # Departures

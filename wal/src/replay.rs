@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use futures_util::{StreamExt, future::BoxFuture, stream};
-use yieldstore_runtime::probe::{self, Rare};
+use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_runtime::{BLOCK_SIZE, Buffer, Error, File, Result};
 
 use crate::{
@@ -35,7 +35,7 @@ struct Survey {
 struct Reader {
     file: Arc<File>,
     log: LogId,
-    epoch: u64,
+    generation: u64,
     segment_size: u64,
     survey: Survey,
     next_batch: u64,
@@ -74,7 +74,7 @@ impl Replay {
             let mut reader = Reader {
                 file: file.clone(),
                 log: LogId(index as u8),
-                epoch: cut.epoch,
+                generation: cut.generation,
                 segment_size: size as u64,
                 survey,
                 next_batch: cut.first_batches[index],
@@ -105,7 +105,7 @@ impl Replay {
             if !whole {
                 self.readers[index].head = None;
                 self.discarded_logs += 1;
-                probe::reached(Rare::LogTailDiscarded);
+                test_hooks::reached(Rare::LogTailDiscarded);
                 continue;
             }
             self.readers[index].kept = gsn;
@@ -154,7 +154,7 @@ async fn survey(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Vec<Survey>> {
     while let Some(segment) = segments.next().await {
         let mut started = false;
         for block in segment?.chunks(BLOCK_SIZE) {
-            if let Some(header) = Header::parse(block, cut.epoch, position)
+            if let Some(header) = Header::parse(block, cut.generation, position)
                 && let (log, number) = (header.log.get() as usize, header.number.get())
                 && cut.first_batches.get(log).is_some_and(|&first| first <= number)
             {
@@ -208,7 +208,7 @@ impl Reader {
     /// Makes the batch at `offset` of the chunk current, if it is the next one and is intact.
     fn enter_batch(&mut self, offset: usize) -> bool {
         let bytes = self.chunk.1.get(offset..).unwrap_or_default();
-        let len = Header::parse(bytes, self.epoch, self.chunk.0 + offset as u64)
+        let len = Header::parse(bytes, self.generation, self.chunk.0 + offset as u64)
             .filter(|header| {
                 header.number == self.next_batch && header.log == u32::from(self.log.0)
             })

@@ -7,7 +7,7 @@ use std::{
 
 use parking_lot::Mutex;
 use yieldstore_runtime::{
-    BLOCK_SIZE, Buffer, Error, File, Fuse, Priority, Result, Signal,
+    BLOCK_SIZE, Buffer, Error, File, Poison, Priority, Result, Signal,
     codec::{self, Decoder},
 };
 
@@ -100,22 +100,23 @@ impl Segments {
     }
 
     /// Gives `log` a segment that will start with batch `number`, and returns its position.
-    pub(crate) async fn take(&self, log: LogId, number: u64, fuse: &Fuse) -> Result<u64> {
+    pub(crate) async fn take(&self, log: LogId, number: u64, poison: &Poison) -> Result<u64> {
         self.state.lock().used = true;
         self.changed.notify();
         let mut taken = 0;
-        fuse.until(&self.changed, || {
-            let mut state = self.state.lock();
-            let Some(position) = state.free.pop_first() else { return false };
-            let owned = &mut state.owned[log.index()];
-            let batches = owned.back().map(|&(first, _)| number - first);
-            owned.push_back((number, position));
-            state.in_bulk =
-                batches.is_some_and(|batches| batches * BULK_BATCH_LEN <= self.size as u64);
-            taken = position;
-            true
-        })
-        .await?;
+        poison
+            .until(&self.changed, || {
+                let mut state = self.state.lock();
+                let Some(position) = state.free.pop_first() else { return false };
+                let owned = &mut state.owned[log.index()];
+                let batches = owned.back().map(|&(first, _)| number - first);
+                owned.push_back((number, position));
+                state.in_bulk =
+                    batches.is_some_and(|batches| batches * BULK_BATCH_LEN <= self.size as u64);
+                taken = position;
+                true
+            })
+            .await?;
         self.changed.notify();
         Ok(taken)
     }
@@ -135,14 +136,15 @@ impl Segments {
     ///
     /// Syncing a write to merely reserved space also commits the file system's journal, so small
     /// batches get segments that have been filled with zeroes. For large ones the zeroes cost more.
-    pub(crate) async fn keep_spares(&self, fuse: &Fuse) -> Result<()> {
+    pub(crate) async fn keep_spares(&self, poison: &Poison) -> Result<()> {
         loop {
-            fuse.until(&self.changed, || {
-                let state = self.state.lock();
-                state.used && state.free.len() < SPARE
-            })
-            .await?;
-            fuse.check()?;
+            poison
+                .until(&self.changed, || {
+                    let state = self.state.lock();
+                    state.used && state.free.len() < SPARE
+                })
+                .await?;
+            poison.check()?;
             let (position, in_bulk) = {
                 let state = self.state.lock();
                 (state.end, state.in_bulk)

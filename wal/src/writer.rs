@@ -12,9 +12,9 @@ use std::{
 use crossbeam_utils::CachePadded;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use yieldstore_runtime::probe::{self, Safeguard};
+use yieldstore_runtime::test_hooks::{self, Safeguard};
 use yieldstore_runtime::{
-    File, Fuse, Latencies, LatencyCounts, Priority, Result, Runtime, Signal, local,
+    File, Latencies, LatencyCounts, Poison, Priority, Result, Runtime, Signal, local,
 };
 
 use crate::{
@@ -33,7 +33,7 @@ const MAX_BACKLOG: usize = 2;
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub struct Cut {
     /// The random number that marks this run's batches (rule 4).
-    pub epoch: u64,
+    pub generation: u64,
     /// The size of this run's segments.
     pub segment_size: u32,
     /// The highest GSN below the line.
@@ -44,11 +44,11 @@ pub struct Cut {
 }
 
 impl Cut {
-    /// The start of a new epoch, whose records all come after `latest`.
-    pub fn first(epoch: u64, logs: usize, log_size: u64, latest: Gsn) -> Self {
+    /// The start of a new generation, whose records all come after `latest`.
+    pub fn first(generation: u64, logs: usize, log_size: u64, latest: Gsn) -> Self {
         assert!((1..=MAX_LOGS).contains(&logs));
         let segment_size = segments::segment_size(log_size, logs) as u32;
-        Self { epoch, segment_size, after: latest.in_any_log(), first_batches: vec![0; logs] }
+        Self { generation, segment_size, after: latest.in_any_log(), first_batches: vec![0; logs] }
     }
 }
 
@@ -63,18 +63,18 @@ struct Log {
     waiters: Mutex<Vec<(Gsn, Waker)>>,
 }
 
-/// The logs of one epoch.
+/// The logs of one generation.
 pub struct Wal {
     logs: Box<[Log]>,
-    epoch: u64,
-    /// Everything up to here belongs to earlier epochs.
+    generation: u64,
+    /// Everything up to here belongs to earlier generations.
     base: Gsn,
     frontier: Mutex<Frontier>,
     segments: Segments,
     volume: CachePadded<AtomicU64>,
     progress: Signal,
     write_latencies: Latencies,
-    fuse: Arc<Fuse>,
+    poison: Arc<Poison>,
 }
 
 impl Wal {
@@ -83,20 +83,20 @@ impl Wal {
         segments::format(file).await
     }
 
-    /// Starts the epoch of `first`, which must be the durable checkpoint by now. `files` are
+    /// Starts the generation of `first`, which must be the durable checkpoint by now. `files` are
     /// descriptors of the log file: one for each log, and one more for growing it.
     pub async fn start(
         runtime: &Runtime,
         mut files: Vec<Arc<File>>,
         first: &Cut,
         log_size: u64,
-        fuse: Arc<Fuse>,
+        poison: Arc<Poison>,
     ) -> Result<Arc<Self>> {
         let (count, size, base) =
             (first.first_batches.len(), first.segment_size as usize, first.after);
         assert_eq!(files.len(), count + 1);
-        // With a blown fuse, as in a read-only open, the file is left as it is.
-        let keep = (!fuse.is_blown()).then(|| log_size.saturating_add(log_size / 4));
+        // With a blown poison, as in a read-only open, the file is left as it is.
+        let keep = (!poison.is_set()).then(|| log_size.saturating_add(log_size / 4));
         let segments = Segments::adopt(files.swap_remove(count), count, size, keep).await?;
         let new_log = |index| Log {
             tail: CachePadded::new(Mutex::new(Tail::new(LogId(index as u8), count, size, base))),
@@ -109,27 +109,25 @@ impl Wal {
         };
         let wal = Arc::new(Self {
             logs: (0..count).map(new_log).collect(),
-            epoch: first.epoch,
+            generation: first.generation,
             base,
             frontier: Mutex::new(Frontier::new(count, base)),
             segments,
             volume: CachePadded::default(),
             progress: Signal::default(),
             write_latencies: Latencies::default(),
-            fuse,
+            poison,
         });
         for (index, file) in files.into_iter().enumerate() {
             let (this, id, clock) = (wal.clone(), LogId(index as u8), runtime.clone());
-            runtime.spawn_vital(index, &wal.fuse, async move {
+            runtime.spawn_vital(index, &wal.poison, async move {
                 this.flush_forever(id, &file, &clock).await
             });
         }
         let this = wal.clone();
-        runtime.spawn_vital(
-            1,
-            &wal.fuse,
-            async move { this.segments.keep_spares(&this.fuse).await },
-        );
+        runtime.spawn_vital(1, &wal.poison, async move {
+            this.segments.keep_spares(&this.poison).await
+        });
         let this = wal.clone();
         runtime.spawn_on(0, async move { this.fail_waiters().await });
         Ok(wal)
@@ -143,7 +141,7 @@ impl Wal {
     /// The log that suits the calling thread.
     #[inline]
     pub fn local_log(&self) -> LogId {
-        let lane = local::lane();
+        let lane = local::thread_index();
         LogId(if lane < self.logs.len() { lane } else { lane % self.logs.len() } as u8)
     }
 
@@ -161,7 +159,7 @@ impl Wal {
         admit: impl FnOnce() -> Result<()>,
     ) -> Result<Gsn> {
         assert!(payload.len() <= MAX_RECORD_LEN);
-        self.fuse.check()?;
+        self.poison.check()?;
         let log = &self.logs[id.index()];
         let mut tail = log.tail.lock();
         admit()?;
@@ -186,7 +184,7 @@ impl Wal {
         self.logs[id.index()].backlog.load(Relaxed) < MAX_BACKLOG
     }
 
-    /// The bytes of file space that this epoch has used, recycled space included.
+    /// The bytes of file space that this generation has used, recycled space included.
     #[inline]
     pub fn volume(&self) -> u64 {
         self.volume.load(Relaxed)
@@ -209,11 +207,11 @@ impl Wal {
             || self.logs.get(gsn.log().index()).is_some_and(|log| gsn <= log.durable.get())
     }
 
-    /// Whether the fuse has blown. From then on, [`is_durable`](Self::is_durable) keeps its answers.
+    /// Whether the poison has blown. From then on, [`is_durable`](Self::is_durable) keeps its answers.
     #[inline]
     pub fn has_stopped(&self) -> bool {
-        // A flush that saw the fuse intact is still publishing under this lock.
-        self.fuse.is_blown().then(|| drop(self.frontier.lock())).is_some()
+        // A flush that saw the poison intact is still publishing under this lock.
+        self.poison.is_set().then(|| drop(self.frontier.lock())).is_some()
     }
 
     /// Whether the logs have come this far. A page that claims a later GSN has outrun its log.
@@ -248,8 +246,8 @@ impl Wal {
                     return Poll::Ready(Ok(()));
                 }
                 let mut waiters = self.logs[gsn.log().index()].waiters.lock();
-                // Read in this order, a blown fuse cannot hide a record that became durable first.
-                let healthy = self.fuse.check();
+                // Read in this order, a blown poison cannot hide a record that became durable first.
+                let healthy = self.poison.check();
                 if self.is_durable(gsn) {
                     return Poll::Ready(Ok(()));
                 }
@@ -276,7 +274,12 @@ impl Wal {
             tail.counter = tail.counter.max(counter);
         }
         let after = Gsn::new(counter, LogId(0)).in_any_log();
-        Cut { epoch: self.epoch, segment_size: self.segments.size as u32, after, first_batches }
+        Cut {
+            generation: self.generation,
+            segment_size: self.segments.size as u32,
+            after,
+            first_batches,
+        }
     }
 
     /// Recycles the space below `cut`, which must be the durable checkpoint.
@@ -292,11 +295,11 @@ impl Wal {
             self.progress.notify();
             batch.edges.iter().for_each(|edge| self.demand(edge.needs));
             if batch.offset == 0 {
-                segment = self.segments.take(id, batch.number, &self.fuse).await?;
+                segment = self.segments.take(id, batch.number, &self.poison).await?;
             }
             let position = segment + batch.offset as u64;
-            let (bytes, began) = (batch.finish(self.epoch, id, position), clock.now());
-            let bytes = if probe::is_on(Safeguard::LogSync) {
+            let (bytes, began) = (batch.finish(self.generation, id, position), clock.now());
+            let bytes = if test_hooks::is_on(Safeguard::LogSync) {
                 file.write_durably(position, bytes, Priority::Log).await?
             } else {
                 file.write(position, bytes).await?
@@ -311,7 +314,7 @@ impl Wal {
     async fn next_batch(&self, log: &Log, written: Gsn) -> Result<Batch> {
         poll_fn(|context| {
             log.flusher.register(context.waker());
-            self.fuse.check()?;
+            self.poison.check()?;
             let mut tail = log.tail.lock();
             let batch = tail.take(log.demanded.get() > written);
             self.account(log, &mut tail);
@@ -323,8 +326,9 @@ impl Wal {
     fn publish(&self, batch: &Batch) -> Result<()> {
         let mut advanced = smallvec::SmallVec::<[LogId; 8]>::new();
         let mut frontier = self.frontier.lock();
-        self.fuse.check()?;
-        let edges = if probe::is_on(Safeguard::WaitForOtherLogs) { &batch.edges[..] } else { &[] };
+        self.poison.check()?;
+        let edges =
+            if test_hooks::is_on(Safeguard::WaitForOtherLogs) { &batch.edges[..] } else { &[] };
         frontier.advance(batch.last, edges, |id, durable| {
             self.logs[id.index()].durable.set(durable);
             advanced.push(id);
@@ -340,9 +344,9 @@ impl Wal {
         Ok(())
     }
 
-    /// Fails every waiter once the fuse blows (rule 5).
+    /// Fails every waiter once the poison is set (rule 5).
     async fn fail_waiters(&self) {
-        self.fuse.blown().await;
+        self.poison.wait().await;
         for log in &self.logs {
             let waiters = std::mem::take(&mut *log.waiters.lock());
             waiters.into_iter().for_each(|(_, waker)| waker.wake());

@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::Result;
-use yieldstore_runtime::lab::Technique::*;
+use yieldstore_runtime::ablation::Technique::*;
 
 use super::{Finding, Lab, Rig, lookups::Keys, percent, ratio};
 use crate::{Counters, report::si};

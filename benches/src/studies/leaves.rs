@@ -5,7 +5,7 @@ use std::{thread, time::Duration};
 use anyhow::Result;
 use futures::executor::block_on;
 use rand::seq::SliceRandom;
-use yieldstore_runtime::lab::Technique::*;
+use yieldstore_runtime::ablation::Technique::*;
 
 use super::{Finding, Lab, Rig, percent, ratio};
 use crate::{Client, Dataset, Engine, Host, Plan, Residence, drive, report::si};

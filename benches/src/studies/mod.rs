@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use futures::executor::block_on;
 use tempfile::TempDir;
-use yieldstore_runtime::lab::{self, Technique};
+use yieldstore_runtime::ablation::{self, Technique};
 
 use crate::{
     Dataset, Engine, Host, Residence, Settings, Shelf, Yieldstore,
@@ -106,9 +106,9 @@ fn ratio(ratio: f64) -> String {
 
 /// Runs `work` with `techniques` switched off.
 fn without<T>(techniques: &[Technique], work: impl FnOnce() -> T) -> T {
-    techniques.iter().for_each(|&technique| lab::switch(technique, false));
+    techniques.iter().for_each(|&technique| ablation::switch(technique, false));
     let output = work();
-    techniques.iter().for_each(|&technique| lab::switch(technique, true));
+    techniques.iter().for_each(|&technique| ablation::switch(technique, true));
     output
 }
 

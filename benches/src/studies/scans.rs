@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use futures::TryStreamExt;
 use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::SliceRandom};
-use yieldstore_runtime::{lab::Technique::*, local};
+use yieldstore_runtime::{ablation::Technique::*, local};
 
 use super::{Finding, Lab, Rig, ratio, without};
 use crate::{Fio, Residence, report::si};

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 use futures::{TryStreamExt, executor::block_on};
 use tpcc::{Floor, Terminal};
 use yieldstore::{Database, Table, Transaction};
-use yieldstore_runtime::lab::{Technique, uses};
+use yieldstore_runtime::ablation::{Technique, uses};
 
 use super::{Finding, Lab, ratio, without};
 use crate::{

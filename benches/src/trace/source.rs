@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use futures::executor::block_on;
 use tpcc::{Floor, Terminal};
 use yieldstore::{Durability, Options};
-use yieldstore_runtime::lab;
+use yieldstore_runtime::ablation;
 
 use super::{Access, Trace};
 
@@ -62,7 +62,7 @@ pub(super) fn record(transactions: usize) -> Result<Trace> {
     let store = block_on(tpcc::Yieldstore::new(&db))?;
     tpcc::load(&store, WAREHOUSES, |_, _| {})?;
     let mut terminal = Terminal::new(store, Floor::new(WAREHOUSES, 1, 1), 0);
-    let (outcome, accesses) = lab::record(|| {
+    let (outcome, accesses) = ablation::record(|| {
         (0..transactions).try_for_each(|_| block_on(terminal.submit_next()).map(drop))
     });
     outcome?;

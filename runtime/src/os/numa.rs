@@ -2,7 +2,7 @@
 
 use std::{fs, io};
 
-use crate::{Error, ErrorKind, Mapping, Result, probe};
+use crate::{Error, ErrorKind, Mapping, Result, test_hooks};
 
 const NODES: &str = "/sys/devices/system/node";
 
@@ -11,7 +11,7 @@ const NODES: &str = "/sys/devices/system/node";
 pub fn check_node(node: usize, bytes: usize) -> Result<()> {
     Mapping::<u8>::zeroed(1)?.bind(0, node)?;
     match node_bytes(node) {
-        Some(total) if bytes as u64 > total && !probe::is_simulated() => Err(Error::new(
+        Some(total) if bytes as u64 > total && !test_hooks::is_simulated() => Err(Error::new(
             ErrorKind::InvalidInput,
             format!("NUMA node {node} has only {} MiB; ask for less far memory", total >> 20),
         )),

@@ -99,7 +99,7 @@ impl Scheduler {
 
     /// Makes the calling thread worker `index`.
     pub(super) fn take_seat(&self, index: usize, queue: Worker<Runnable>) {
-        local::set_lane(index);
+        local::set_thread_index(index);
         local::seed(self.entropy());
         SEAT.set(Some(Seat { scheduler: self, index, queue, lone: Cell::new(None) }));
     }
@@ -188,12 +188,12 @@ impl Scheduler {
 
     /// Wakes one parked worker, preferring the one that serves the calling thread's lane.
     fn wake_one(&self) {
-        let (before, rest) = self.mailboxes.split_at(local::lane() % self.mailboxes.len());
+        let (before, rest) = self.mailboxes.split_at(local::thread_index() % self.mailboxes.len());
         rest.iter().chain(before).any(|mailbox| mailbox.doorbell.ring());
     }
 
     fn own_mailbox(&self) -> &Mailbox {
-        &self.mailboxes[local::lane() % self.mailboxes.len()]
+        &self.mailboxes[local::thread_index() % self.mailboxes.len()]
     }
 }
 
@@ -241,7 +241,7 @@ impl Backend for Scheduler {
     fn submit(&self, mut request: Request) {
         let is_ahead = request.is_ahead();
         let mailbox =
-            &self.mailboxes[(local::lane() + usize::from(is_ahead)) % self.mailboxes.len()];
+            &self.mailboxes[(local::thread_index() + usize::from(is_ahead)) % self.mailboxes.len()];
         mailbox.requests.push(request);
         if is_ahead || !self.is_worker_thread() {
             mailbox.doorbell.ring();

@@ -25,7 +25,7 @@ pub use disk::{Failure, Faults};
 
 use crate::{
     Runtime, local,
-    probe::{Rare, Safeguard},
+    test_hooks::{Rare, Safeguard},
 };
 use disk::Disk;
 use process::{Process, Queues};

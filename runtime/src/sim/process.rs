@@ -95,7 +95,7 @@ impl Queues {
 
     pub(super) fn enter_thread(&mut self, lane: usize, on_worker: bool) {
         self.on_worker = on_worker;
-        local::set_lane(lane);
+        local::set_thread_index(lane);
         local::set_budget(self.rng.random_range(1..=self.budget));
     }
 

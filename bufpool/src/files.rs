@@ -29,7 +29,7 @@ const HOT_LIST: Name = ("hot", *b"hot ");
 const PARTS: [Name; 4] = [SPACES[0], SPACES[1], LOG, DOUBLEWRITE];
 
 /// The open files of a locked database.
-pub struct Store {
+pub struct Files {
     folder: Arc<Folder>,
     pub(crate) control: Arc<File>,
     pub(crate) log: Arc<File>,
@@ -50,7 +50,7 @@ pub(crate) struct SpaceFile {
     pub(crate) written: AtomicU64,
 }
 
-impl Store {
+impl Files {
     /// Opens the database in `folder`, or begins one if the folder is empty. It changes nothing in
     /// a folder that it refuses. A folder that is to take a backup must hold no database.
     pub async fn open(runtime: &Runtime, folder: Arc<Folder>, for_backup: bool) -> Result<Self> {

@@ -9,43 +9,43 @@ use crate::Pool;
 
 /// What a change is for, which decides what it waits for and how long it is accepted.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Pace {
+pub enum EditClass {
     /// New work, which slows down before the log is full.
-    Normal,
+    New,
     /// The rest of a short transaction. It slows down a little later than new work, since everybody
     /// who wants its rows would wait with it.
     Continuing,
     /// A commit. Others may be waiting for its rows, so it waits only for memory.
     Commit,
     /// A rollback or other tidying. It waits only for memory, and goes on while the pool closes.
-    Upkeep,
+    Maintenance,
 }
 
 impl Pool {
     #[inline]
-    pub(crate) fn has_room(&self, pace: Pace) -> bool {
+    pub(crate) fn has_room(&self, class: EditClass) -> bool {
         let (volume, limit) = (self.wal().volume(), self.volume_limit.load(Relaxed));
-        let has_log = match pace {
-            Pace::Normal => volume <= limit,
-            Pace::Continuing => volume <= limit + self.step_volume(),
-            Pace::Commit | Pace::Upkeep => true,
+        let has_log = match class {
+            EditClass::New => volume <= limit,
+            EditClass::Continuing => volume <= limit + self.step_volume(),
+            EditClass::Commit | EditClass::Maintenance => true,
         };
         has_log && !self.is_too_dirty() && self.freezes.load(Acquire) == 0
     }
 
-    /// Makes edits up to and including `pace` fail as `Closed`. None is logged after this returns.
-    pub fn refuse(&self, pace: Pace) -> Cut {
-        self.first_accepted.fetch_max(pace as u8 + 1, SeqCst);
+    /// Makes edits up to and including `class` fail as `Closed`. None is logged after this returns.
+    pub fn refuse(&self, class: EditClass) -> Cut {
+        self.first_accepted.fetch_max(class as u8 + 1, SeqCst);
         self.wal().cut()
     }
 
-    pub(crate) async fn wait_for_room(&self, log: LogId, pace: Pace) -> Result<()> {
+    pub(crate) async fn wait_for_room(&self, log: LogId, class: EditClass) -> Result<()> {
         let (began, mut cause) = (self.runtime.now(), "the log");
-        self.fuse.until(self.wal().progress(), || self.wal().has_room(log)).await?;
-        if !self.has_room(pace) {
+        self.poison.until(self.wal().progress(), || self.wal().has_room(log)).await?;
+        if !self.has_room(class) {
             cause = if self.is_too_dirty() { "write-back" } else { "a checkpoint or a check" };
         }
-        self.fuse.until(&self.room, || self.has_room(pace)).await?;
+        self.poison.until(&self.room, || self.has_room(class)).await?;
         self.count_stall(began, cause);
         Ok(())
     }

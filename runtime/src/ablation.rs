@@ -1,7 +1,7 @@
 //! Switches and a page trace, by which the benchmarks show what each technique buys. They cover the
-//! whole process, and without the `lab` feature they compile to nothing.
+//! whole process, and without the `ablation` feature they compile to nothing.
 
-#[cfg(feature = "lab")]
+#[cfg(feature = "ablation")]
 pub use switches::{Access, record, switch};
 
 /// A technique that is always on outside the benchmarks.
@@ -34,7 +34,7 @@ pub enum Technique {
 /// Whether `technique` is on.
 #[inline(always)]
 pub fn uses(technique: Technique) -> bool {
-    #[cfg(feature = "lab")]
+    #[cfg(feature = "ablation")]
     if switches::is_off(technique) {
         return false;
     }
@@ -45,12 +45,12 @@ pub fn uses(technique: Technique) -> bool {
 /// Adds an access to the trace, if one is being recorded.
 #[inline(always)]
 pub fn trace(page: u64, is_write: bool) {
-    #[cfg(feature = "lab")]
+    #[cfg(feature = "ablation")]
     switches::trace(Access { page, is_write });
     let _ = (page, is_write);
 }
 
-#[cfg(feature = "lab")]
+#[cfg(feature = "ablation")]
 mod switches {
     use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use yieldstore_runtime::{
     Mapping, Result,
-    lab::{self, Technique},
-    probe::{self, Rare},
+    ablation::{self, Technique},
+    test_hooks::{self, Rare},
 };
 
 use crate::{
@@ -27,7 +27,7 @@ const VISIT_WEIGHT: f32 = 0.01;
 const KEPT_SHARE: usize = 16;
 const MAX_READ_AHEAD: usize = 1024;
 
-pub(crate) struct Sweeps {
+pub(crate) struct ScanForecast {
     courses: Mutex<Vec<Arc<Course>>>,
     count: AtomicUsize,
     /// A [`Visit`] for each table entry that is marked as swept.
@@ -83,7 +83,7 @@ impl Prospect {
 /// The registered scans at one moment.
 pub(crate) struct Forecast(SmallVec<[Prospect; 8]>);
 
-impl Sweeps {
+impl ScanForecast {
     pub(crate) fn new(entries: usize) -> Result<Self> {
         let (courses, count) = Default::default();
         Ok(Self { courses, count, visits: Mapping::zeroed(entries)? })
@@ -91,7 +91,7 @@ impl Sweeps {
 }
 
 /// A registered scan.
-pub struct Sweep<'a> {
+pub struct TrackedScan<'a> {
     pool: &'a Pool,
     course: Arc<Course>,
     pages_read: usize,
@@ -99,21 +99,22 @@ pub struct Sweep<'a> {
 
 impl Pool {
     /// Registers a scan from `start` to `end`, in either direction, along the axis named by `axis`.
-    pub fn sweep(&self, axis: PageId, start: u32, end: u32) -> Sweep<'_> {
+    pub fn track_scan(&self, axis: PageId, start: u32, end: u32) -> TrackedScan<'_> {
         let (axis, position) = (axis.place_among(1 << 16) as u16, AtomicU32::new(start));
         let course = Arc::new(Course { axis, start, end, began: self.watt.time(), position });
-        self.sweeps.courses.lock().push(course.clone());
-        self.sweeps.count.fetch_add(1, Relaxed);
-        Sweep { pool: self, course, pages_read: 0 }
+        self.scan_forecast.courses.lock().push(course.clone());
+        self.scan_forecast.count.fetch_add(1, Relaxed);
+        TrackedScan { pool: self, course, pages_read: 0 }
     }
 
     /// The most pages that one scan should have asked for and not yet used.
     pub fn read_ahead_limit(&self) -> usize {
-        (self.frames.near.len() / 16 / self.sweeps.count.load(Relaxed).max(1)).min(MAX_READ_AHEAD)
+        (self.frames.near.len() / 16 / self.scan_forecast.count.load(Relaxed).max(1))
+            .min(MAX_READ_AHEAD)
     }
 
     pub(crate) fn forecast(&self) -> Forecast {
-        if self.sweeps.count.load(Relaxed) == 0 || !lab::uses(Technique::ScanForecast) {
+        if self.scan_forecast.count.load(Relaxed) == 0 || !ablation::uses(Technique::ScanForecast) {
             return Forecast(SmallVec::new());
         }
         let now = self.watt.time();
@@ -123,7 +124,7 @@ impl Pool {
             let distance_per_epoch = position.abs_diff(course.start) as f32 / epochs;
             Prospect { axis: course.axis, position, end: course.end, distance_per_epoch }
         };
-        Forecast(self.sweeps.courses.lock().iter().map(prospect).collect())
+        Forecast(self.scan_forecast.courses.lock().iter().map(prospect).collect())
     }
 
     /// What scans make a page worth, in the unit of WATT's value: uses in an epoch.
@@ -134,17 +135,17 @@ impl Pool {
         let visit = Visit::unpack(self.visit_of(entry).load(Relaxed));
         let soonest = forecast.0.iter().map(|scan| scan.value(visit)).fold(0.0, f32::max);
         if soonest > 0.0 {
-            probe::reached(Rare::ScanForecastUsed);
+            test_hooks::reached(Rare::ScanForecastUsed);
         }
         soonest + VISIT_WEIGHT / (f32::from(self.watt.now().wrapping_sub(visit.epoch)) + 1.0)
     }
 
     fn visit_of(&self, entry: &Entry) -> &AtomicU64 {
-        &self.sweeps.visits[self.table.index_of(entry) as usize]
+        &self.scan_forecast.visits[self.table.index_of(entry) as usize]
     }
 }
 
-impl Sweep<'_> {
+impl TrackedScan<'_> {
     /// Moves on to the page at `position`, which the scan is done with. `was_read` says that the
     /// scan brought the page in.
     pub fn pass(&mut self, id: PageId, position: u32, was_read: bool) {
@@ -153,9 +154,9 @@ impl Sweep<'_> {
         self.pages_read += usize::from(was_read);
         let Lookup::Found(entry, _) = pool.table.find(id) else { return };
         if was_read && self.recycles() && entry.history.is_empty() && pool.try_evict(entry) {
-            return probe::reached(Rare::PageRecycled);
+            return test_hooks::reached(Rare::PageRecycled);
         }
-        if !lab::uses(Technique::ScanForecast) {
+        if !ablation::uses(Technique::ScanForecast) {
             return entry.history.record_access(pool.watt.now());
         }
         // If the entry goes to another page meanwhile, that page is misjudged for a while.
@@ -171,17 +172,17 @@ impl Sweep<'_> {
     fn recycles(&self) -> bool {
         let pool = self.pool;
         self.pages_read > pool.frames.len() / KEPT_SHARE
-            && pool.sweeps.count.load(Relaxed) == 1
+            && pool.scan_forecast.count.load(Relaxed) == 1
             && pool.is_full()
-            && lab::uses(Technique::Recycling)
+            && ablation::uses(Technique::Recycling)
     }
 }
 
-impl Drop for Sweep<'_> {
+impl Drop for TrackedScan<'_> {
     fn drop(&mut self) {
-        let sweeps = &self.pool.sweeps;
-        sweeps.courses.lock().retain(|course| !Arc::ptr_eq(course, &self.course));
-        sweeps.count.fetch_sub(1, Relaxed);
+        let scan_forecast = &self.pool.scan_forecast;
+        scan_forecast.courses.lock().retain(|course| !Arc::ptr_eq(course, &self.course));
+        scan_forecast.count.fetch_sub(1, Relaxed);
     }
 }
 

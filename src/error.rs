@@ -56,7 +56,7 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    // Not a `From` impl, which would put the inner type into the public API.
+    // This is not a `From` impl, because that would make the inner type part of the public API.
     pub(crate) fn from_inner(error: inner::Error) -> Self {
         Self(error)
     }

@@ -1,42 +1,24 @@
 #![doc = include_str!("../README.md")]
 
+// This crate is the public API. It checks arguments, documents behaviour and hides the types of the
+// inner crates, which do the work. `database` opens a folder and names its tables, `transaction`
+// reads and writes rows of bytes, `stats` reports, and `typed` stores serde types in those rows.
 mod database;
 mod error;
-mod far_memory;
-mod large;
-mod latency;
-mod options;
-mod range;
-mod runtime;
-mod salvage;
-mod scan;
 mod stats;
-mod table;
-mod task;
-mod transact;
 mod transaction;
 #[cfg(feature = "typed")]
 mod typed;
-mod value;
 
-pub use database::Database;
+pub use database::{Database, Durability, FarMemory, JoinHandle, Options, Runtime, Table};
 pub use error::{Error, ErrorKind, Result};
-pub use far_memory::FarMemory;
-pub use large::{ValueReader, ValueWriter};
-pub use latency::Latency;
-pub use options::{Durability, Options};
-pub use range::KeyRange;
-pub use runtime::Runtime;
-pub use salvage::Salvaged;
-pub use scan::Scan;
-pub use stats::{Stats, TableStats};
-pub use table::Table;
-pub use task::JoinHandle;
-pub use transact::TransactionGuard;
-pub use transaction::{Isolation, Savepoint, Transaction};
+pub use stats::{Latency, Stats, TableStats};
+pub use transaction::{
+    Isolation, KeyRange, Salvaged, Savepoint, Scan, Transaction, TransactionGuard, Value,
+    ValueReader, ValueWriter,
+};
 #[cfg(feature = "typed")]
 pub use typed::{TypedScan, TypedTable};
-pub use value::Value;
 
 /// The samples of the guide are tests too.
 #[cfg(doctest)]

@@ -64,7 +64,7 @@ impl Session {
         Ok(self.db.insert(self.options.clone().create(create).open(dir).await?).clone())
     }
 
-    /// Prints one of the two forms of a report.
+    /// Prints `json` if `--json` was given, and otherwise `text`.
     pub fn report(&mut self, json: serde_json::Value, text: impl fmt::Display) -> Result<()> {
         Ok(if self.json { writeln!(self.out, "{json}") } else { writeln!(self.out, "{text}") }?)
     }

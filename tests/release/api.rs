@@ -23,13 +23,19 @@ fn line(item: Item) -> String {
     text.replace("( ", "(").replace(", )", ")").replace(", }", " }")
 }
 
-fn is_of_private_items(block: &syn::ItemImpl) -> bool {
+/// Whether users can see an impl: it names something that is exported, and nothing that is sealed.
+fn is_visible(block: &syn::ItemImpl, exported: &[String]) -> bool {
     let head = line(Item::Impl(syn::ItemImpl { items: Vec::new(), ..block.clone() }));
-    ["sealed::", "Padded"].iter().any(|name| head.contains(name))
+    !head.contains("sealed::") && words(&head).any(|word| exported.iter().any(|it| it == word))
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    let is_separator = |letter: char| !letter.is_alphanumeric() && letter != '_';
+    text.split(is_separator).filter(|word| !word.is_empty())
 }
 
 /// One line for each member, so that adding a member adds a line and changes none.
-fn lines(mut item: Item) -> Vec<String> {
+fn lines(mut item: Item, exported: &[String]) -> Vec<String> {
     match &mut item {
         Item::Use(it) if is_public(&it.vis) => Vec::new(),
         Item::Const(it) if is_public(&it.vis) => {
@@ -65,7 +71,7 @@ fn lines(mut item: Item) -> Vec<String> {
             });
             variants.chain([line(item)]).collect()
         }
-        Item::Impl(it) if is_of_private_items(it) => Vec::new(),
+        Item::Impl(it) if !is_visible(it, exported) => Vec::new(),
         Item::Impl(it) if it.trait_.is_some() => {
             it.items.retain(|member| matches!(member, ImplItem::Type(_)));
             vec![line(item)]
@@ -94,19 +100,24 @@ fn exports(root: &Path) -> Vec<String> {
     let uses = text
         .split(';')
         .filter_map(|statement| statement.split_once("pub use ")?.1.split_once("::"));
-    let names = uses.flat_map(|(_, names)| names.split(|letter: char| !letter.is_alphanumeric()));
-    names.filter(|name| !name.is_empty()).map(|name| format!("pub use {name};")).collect()
+    uses.flat_map(|(_, names)| words(names)).map(str::to_owned).collect()
+}
+
+/// The top-level items of every source file at or below `path`.
+fn items(path: &Path) -> Vec<Item> {
+    if path.is_dir() {
+        return fs::read_dir(path).unwrap().flat_map(|it| items(&it.unwrap().path())).collect();
+    }
+    syn::parse_file(&fs::read_to_string(path).unwrap()).unwrap().items
 }
 
 #[test]
 fn the_public_api_is_as_listed() {
     const { assert!(yieldstore::MAX_KEY_LEN >= 1000 && yieldstore::MAX_VALUE_LEN >= 1 << 30) };
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let mut found = BTreeSet::from_iter(exports(root));
-    for file in fs::read_dir(root.join("src")).unwrap() {
-        let source = fs::read_to_string(file.unwrap().path()).unwrap();
-        found.extend(syn::parse_file(&source).unwrap().items.into_iter().flat_map(lines));
-    }
+    let exported = exports(root);
+    let mut found: BTreeSet<_> = exported.iter().map(|name| format!("pub use {name};")).collect();
+    found.extend(items(&root.join("src")).into_iter().flat_map(|item| lines(item, &exported)));
     let path = root.join("tests/release/api.txt");
     if std::env::var_os("YIELDSTORE_RECORD").is_some() {
         fs::write(&path, found.iter().flat_map(|line| [line, "\n"]).collect::<String>()).unwrap();

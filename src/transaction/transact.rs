@@ -7,6 +7,7 @@ use std::{
 
 use crate::{Database, Error, ErrorKind, Isolation, Transaction};
 
+/// Where a guard leaves its transaction when it is dropped, so that `transact` can finish it.
 type Return = Arc<Mutex<Option<Transaction>>>;
 
 /// The transaction that [`Database::transact`] lends to its closure.
@@ -97,12 +98,13 @@ impl Database {
                     rival.finished().await.map_err(Error::from_inner)?;
                 }
                 (None, Ok(value)) => match transaction.commit().await {
-                    // Validation fails only against a finished commit, so there is nobody to wait for.
+                    // A serializable commit conflicts only with a transaction that has committed
+                    // already, so the next attempt can start at once.
                     Err(error) if error.kind() == ErrorKind::Conflict => {}
                     outcome => return Ok(outcome.map(|()| value)?),
                 },
                 (None, Err(error)) => {
-                    // A rollback fails only when closing, which rolls back too.
+                    // A rollback fails only while the database closes, and closing rolls back too.
                     let _ = transaction.rollback().await;
                     return Err(error);
                 }

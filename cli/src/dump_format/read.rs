@@ -165,7 +165,8 @@ impl Reader {
     /// Replaces `bytes` with the next part of the data line, and says whether that was the last.
     pub fn piece(&mut self, bytes: &mut Vec<u8>) -> Result<bool> {
         let has_ended = self.read(PIECE_LEN)?;
-        // What could be the start of an escape or of the line's end waits for the next piece.
+        // The last three bytes could be part of an escape or of a CRLF that the read cut in two, so
+        // they are decoded with the next piece.
         let (mut rest, margin) = (&self.text[..], if has_ended { 0 } else { 3 });
         if has_ended && self.form == Form::Hex {
             rest = rest.trim_ascii_end();

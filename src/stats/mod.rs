@@ -1,8 +1,10 @@
 //! Counters and sizes.
 
+mod latency;
+
 use std::time::Duration;
 
-use crate::Latency;
+pub use self::latency::Latency;
 
 /// What a database has done since it was opened.
 #[derive(Clone, Copy, Debug, Default)]

@@ -1,4 +1,10 @@
-//! The handle of an open database.
+//! The handle of an open database, the options that open it, and the handles of its tables.
+
+mod far_memory;
+mod options;
+mod runtime;
+mod table;
+mod task;
 
 use std::{
     fmt,
@@ -11,7 +17,14 @@ use std::{
 
 use yieldstore_txn::Handle;
 
-use crate::{Durability, Error, Isolation, JoinHandle, Options, Result, Stats, Transaction};
+pub use self::{
+    far_memory::FarMemory,
+    options::{Durability, Options},
+    runtime::Runtime,
+    table::Table,
+    task::JoinHandle,
+};
+use crate::{Error, Isolation, Result, Stats, Transaction};
 
 /// An open database. Clones are cheap and share it.
 ///
@@ -28,7 +41,8 @@ struct Inner {
     id: DatabaseId,
 }
 
-/// Tells one open of a database from every other in the process.
+/// Identifies one open of a database within the process, so that a table handle from another
+/// database or from an earlier open is refused.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) struct DatabaseId(u64);
 
@@ -122,7 +136,8 @@ impl Database {
     /// # copy.close().await?; db.close().await }).unwrap();
     /// ```
     pub async fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
-        let (path, options) = (path.as_ref(), Options::new().workers(1));
+        let path = path.as_ref();
+        let options = Options::new().workers(1);
         options.validate(path)?;
         self.0.handle.backup(options.start_runtime()?, path).await.map_err(Error::from_inner)
     }

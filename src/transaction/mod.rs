@@ -1,12 +1,26 @@
-//! Transactions.
+//! Transactions, and the ways in which they read and write rows.
+
+mod large;
+mod range;
+mod salvage;
+mod scan;
+mod transact;
+mod value;
 
 use std::fmt;
 
 use yieldstore_txn::Tree;
 
-use crate::{
-    Durability, Error, KeyRange, Result, Scan, Table, Value, database::DatabaseId, range::Interval,
+use self::range::Interval;
+pub use self::{
+    large::{ValueReader, ValueWriter},
+    range::KeyRange,
+    salvage::Salvaged,
+    scan::Scan,
+    transact::TransactionGuard,
+    value::Value,
 };
+use crate::{Durability, Error, Result, Table, database::DatabaseId};
 
 /// What a transaction is protected from.
 ///
@@ -59,7 +73,7 @@ pub struct Savepoint(yieldstore_txn::Savepoint);
 /// # db.close().await }).unwrap();
 /// ```
 pub struct Transaction {
-    pub(crate) inner: yieldstore_txn::Transaction,
+    inner: yieldstore_txn::Transaction,
     database: DatabaseId,
     durability: Durability,
 }
@@ -81,7 +95,8 @@ impl Transaction {
     /// The value of `key`.
     #[inline]
     pub async fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        let (tree, key) = (table.tree_in(self.database)?, key.as_ref());
+        let tree = table.tree_in(self.database)?;
+        let key = key.as_ref();
         Ok(self.inner.get(tree, key).await.map_err(Error::from_inner)?.map(Value))
     }
 
@@ -92,8 +107,8 @@ impl Transaction {
         table: &Table,
         keys: &[impl AsRef<[u8]>],
     ) -> Result<Vec<Option<Value>>> {
-        let (tree, keys) =
-            (table.tree_in(self.database)?, keys.iter().map(AsRef::as_ref).collect::<Vec<_>>());
+        let tree = table.tree_in(self.database)?;
+        let keys = keys.iter().map(AsRef::as_ref).collect::<Vec<_>>();
         let values = self.inner.get_many(tree, &keys).await.map_err(Error::from_inner)?;
         Ok(values.into_iter().map(|value| value.map(Value)).collect())
     }
@@ -109,13 +124,15 @@ impl Transaction {
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
     ) -> Result<()> {
-        let (tree, key, value) = (table.tree_in(self.database)?, key.as_ref(), value.as_ref());
+        let tree = table.tree_in(self.database)?;
+        let (key, value) = (key.as_ref(), value.as_ref());
         self.inner.put(tree, key, value).await.map_err(Error::from_inner)
     }
 
     /// Removes `key`, and says whether it was there. It can conflict as [`put`](Self::put) does.
     pub async fn delete(&mut self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
-        let (tree, key) = (table.tree_in(self.database)?, key.as_ref());
+        let tree = table.tree_in(self.database)?;
+        let key = key.as_ref();
         self.inner.delete(tree, key).await.map_err(Error::from_inner)
     }
 
@@ -135,7 +152,8 @@ impl Transaction {
     /// # db.close().await }).unwrap();
     /// ```
     pub async fn delete_range(&mut self, table: &Table, range: impl KeyRange) -> Result<u64> {
-        let (tree, Interval { low, high }) = (self.tree(table)?, Interval::of_range(&range));
+        let tree = self.tree(table)?;
+        let Interval { low, high } = Interval::of_range(&range);
         self.inner.delete_range(tree, low, high).await.map_err(Error::from_inner)
     }
 
@@ -156,7 +174,8 @@ impl Transaction {
         table: &Table,
         key: impl AsRef<[u8]>,
     ) -> Result<Option<Value>> {
-        let (tree, key) = (self.tree(table)?, key.as_ref());
+        let tree = self.tree(table)?;
+        let key = key.as_ref();
         Ok(self.inner.get_for_update(tree, key).await.map_err(Error::from_inner)?.map(Value))
     }
 

@@ -5,7 +5,8 @@ use std::{fmt, sync::Arc};
 use yieldstore_runtime::ErrorKind;
 use yieldstore_txn::{TableState, Tree};
 
-use crate::{Database, Error, Result, TableStats, database::DatabaseId};
+use super::DatabaseId;
+use crate::{Database, Error, Result, TableStats};
 
 /// A named, ordered map from keys to values, from [`Database::table`](crate::Database::table).
 ///
@@ -27,6 +28,7 @@ impl Table {
         &self.name
     }
 
+    /// The table's tree, if the table belongs to `database` and has not been dropped.
     #[inline]
     pub(crate) fn tree_in(&self, database: DatabaseId) -> Result<Tree> {
         if self.database == database && !self.state.is_dropped() {
@@ -112,7 +114,8 @@ impl Database {
 
     /// Measures a table by reading its leaves, while writers go on.
     pub async fn table_stats(&self, table: &Table) -> Result<TableStats> {
-        let _keeps_the_table = self.begin();
+        // An open transaction keeps the pages of the table from being freed if it is dropped meanwhile.
+        let _snapshot = self.begin();
         let measured = self.handle().measure(table.tree_in(self.id())?).await;
         measured.map(TableStats::new).map_err(Error::from_inner)
     }

@@ -46,7 +46,7 @@ impl sealed::Bounds for RangeFull {
     }
 }
 
-/// The keys from `low` and below `high`.
+/// The keys that are at least `low` and less than `high`. Without `high` there is no upper limit.
 #[derive(Default)]
 pub(crate) struct Interval {
     pub(crate) low: Vec<u8>,
@@ -70,6 +70,7 @@ impl Interval {
     }
 
     pub(crate) fn of_prefix(prefix: &[u8]) -> Self {
+        // The first key beyond the prefix comes from raising its last byte that is not 0xff.
         let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
         Self {
             low: prefix.to_vec(),

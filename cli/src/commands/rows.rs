@@ -23,7 +23,8 @@ fn no_row(row: &Row) -> Failure {
 
 pub async fn get(session: &mut Session, row: Row, raw: bool) -> Result<()> {
     let db = session.read(&row.dir).await?;
-    let (table, tx) = (existing(&db, &row.table).await?, db.begin());
+    let table = existing(&db, &row.table).await?;
+    let tx = db.begin();
     let value = tx.open_value(&table, &row.key.0).await?.ok_or_else(|| no_row(&row))?;
     let mut piece = vec![0; if session.json { value.len() } else { value.len().min(PIECE_LEN) }];
     if session.json {
@@ -50,7 +51,8 @@ pub async fn put(session: &mut Session, row: Row, value: Option<Bytes>) -> Resul
         );
     }
     let db = session.write(&row.dir, true).await?;
-    let (table, mut tx) = (db.table(&row.table).await?, db.begin());
+    let table = db.table(&row.table).await?;
+    let mut tx = db.begin();
     let mut writer = tx.create_value(&table, &row.key.0)?;
     match value {
         Some(value) => writer.write(value.0).await?,
@@ -69,7 +71,8 @@ pub async fn put(session: &mut Session, row: Row, value: Option<Bytes>) -> Resul
 
 pub async fn delete(session: &mut Session, row: Row) -> Result<()> {
     let db = session.write(&row.dir, false).await?;
-    let (table, mut tx) = (existing(&db, &row.table).await?, db.begin());
+    let table = existing(&db, &row.table).await?;
+    let mut tx = db.begin();
     if !tx.delete(&table, &row.key.0).await? {
         return Err(no_row(&row).into());
     }
@@ -78,7 +81,8 @@ pub async fn delete(session: &mut Session, row: Row) -> Result<()> {
 
 pub async fn scan(session: &mut Session, args: ScanArgs) -> Result<()> {
     let db = session.read(&args.dir).await?;
-    let (table, tx) = (existing(&db, &args.table).await?, db.begin());
+    let table = existing(&db, &args.table).await?;
+    let tx = db.begin();
     let from = args.from.map_or(Bound::Unbounded, |key| Bound::Included(key.0));
     let to = args.to.map_or(Bound::Unbounded, |key| Bound::Excluded(key.0));
     let rows =

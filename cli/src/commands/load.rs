@@ -8,8 +8,8 @@ use yieldstore::{Database, MAX_KEY_LEN, Table, Transaction};
 
 use crate::{
     args::LoadArgs,
+    dump_format::{Reader, Section},
     session::{Failure, Session, bar, warn},
-    text::{Reader, Section},
 };
 
 pub async fn run(session: &mut Session, args: LoadArgs) -> Result<()> {
@@ -37,8 +37,8 @@ pub async fn run(session: &mut Session, args: LoadArgs) -> Result<()> {
         warn(format_args!("the dump is empty"));
     }
 
-    let (had_folder, is_new) =
-        (args.dir.exists(), fs::read_dir(&args.dir).map_or(true, |mut it| it.next().is_none()));
+    let had_folder = args.dir.exists();
+    let is_new = fs::read_dir(&args.dir).map_or(true, |mut it| it.next().is_none());
     let db = session.write(&args.dir, true).await?;
     // Another process may have filled the folder while this one waited for the lock.
     let is_new = is_new && db.table_names().await?.is_empty();
@@ -46,7 +46,8 @@ pub async fn run(session: &mut Session, args: LoadArgs) -> Result<()> {
     let loaded = load.all(first, &args.table).await;
     bar.finish_and_clear();
     if let Err(error) = loaded {
-        // After a failed write the next open rolls back, and only empty tables stay.
+        // If the disk has failed, these drops fail too. The next open then rolls the rows back, and
+        // only empty tables stay.
         for name in &load.created {
             let _ = db.drop_table(name).await;
         }

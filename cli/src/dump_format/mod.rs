@@ -1,7 +1,7 @@
 //! The text format of LMDB's `mdb_dump` and `mdb_load`.
 //!
-//! A dump is a row of sections. Each has `name=value` lines up to `HEADER=END`, and then a line for
-//! each key and each value, after one space, up to `DATA=END`.
+//! A dump has one section for each table. A section begins with `name=value` lines, up to
+//! `HEADER=END`. Then each key and each value has a line that starts with a space, up to `DATA=END`.
 
 mod read;
 mod write;

@@ -5,7 +5,8 @@ use std::path::Path;
 use yieldstore_runtime::Access;
 use yieldstore_txn::{Config, Handle, MAX_LOGS};
 
-use crate::{Database, Error, FarMemory, Result, Runtime, runtime::check_workers};
+use super::runtime::check_workers;
+use crate::{Database, Error, FarMemory, Result, Runtime};
 
 const MIB: u64 = 1 << 20;
 const CACHE_SIZES: std::ops::Range<u64> = 8 * MIB..4 << 40;
@@ -154,7 +155,8 @@ impl Options {
         let all_frames = cache_size.saturating_add(far_size.unwrap_or(0));
         let log_size =
             self.log_size.map_or(all_frames.clamp(256 * MIB, 4096 * MIB), |size| size as u64);
-        // The simulator gets more out of each run with a tiny cache and log.
+        // The simulator may go below the usual minimum sizes, because a tiny cache and log make
+        // evictions and checkpoints frequent in a short run.
         let scale = yieldstore_runtime::test_hooks::scaled(1, 16);
         let problem = if path.as_os_str().is_empty() {
             "the path is empty; give the database's folder".to_owned()

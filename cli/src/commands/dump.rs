@@ -9,9 +9,9 @@ use yieldstore::Salvaged;
 
 use crate::{
     args::DumpArgs,
+    dump_format::{Form, Writer},
     escape::show,
     session::{Failure, Session, bar, existing, warn},
-    text::{Form, Writer},
 };
 
 const LMDB_KEY_LENS: std::ops::RangeInclusive<usize> = 1..=511;
@@ -27,17 +27,21 @@ pub async fn run(session: &mut Session, args: DumpArgs) -> Result<()> {
         }
         tables.push(existing(&db, &name).await?);
     }
-    // LMDB's pages can be half empty, and it gives each large value whole pages.
+    // The map that `mdb_load` makes needs room to spare, because LMDB's pages can be half empty and
+    // it gives each large value whole pages.
     let map_bytes = (4 * db.stats().data_bytes).next_multiple_of(1 << 30);
     let form = if args.printable { Form::Printable } else { Form::Hex };
-    let (mut writer, tx) = (Writer { out: &mut session.out, form, map_bytes }, db.begin());
+    let mut writer = Writer { out: &mut session.out, form, map_bytes };
+    let tx = db.begin();
     let bar = match io::stdout().is_terminal() {
         true => ProgressBar::hidden(),
         false => bar("{spinner} dumped {human_pos} rows, {elapsed}", None),
     };
     let mut gaps = 0;
     for table in &tables {
-        let (name, mut items, mut odd_keys) = (table.name(), tx.salvage(table)?, 0);
+        let name = table.name();
+        let mut items = tx.salvage(table)?;
+        let mut odd_keys = 0;
         writer.begin_table(name)?;
         while let Some(item) = items.try_next().await? {
             match item {

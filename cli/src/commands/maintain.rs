@@ -20,7 +20,9 @@ fn folder_bytes(dir: &Path) -> Result<u64> {
 
 pub async fn stat(session: &mut Session, dir: &Path) -> Result<()> {
     let db = session.read(dir).await?;
-    let (bar, data, all) = (spinner("measuring"), db.stats().data_bytes, folder_bytes(dir)?);
+    let bar = spinner("measuring");
+    let data = db.stats().data_bytes;
+    let all = folder_bytes(dir)?;
     let mut text = format!("files: {}, of which data {}\n\n", HumanBytes(all), HumanBytes(data));
     write!(text, "{:>12}  {:>10}  {:>9}  table", "rows", "size", "leaf fill")?;
     let mut tables = Vec::new();
@@ -47,7 +49,8 @@ pub async fn tables(session: &mut Session, dir: &Path) -> Result<()> {
 
 pub async fn check(session: &mut Session, dir: &Path) -> Result<()> {
     let checked: Result<()> = async {
-        let (db, _bar) = (session.read(dir).await?, spinner("checking"));
+        let db = session.read(dir).await?;
+        let _bar = spinner("checking");
         Ok(db.check().await?)
     }
     .await;
@@ -65,7 +68,8 @@ pub async fn backup(session: &mut Session, dir: &Path, target: &Path) -> Result<
         let message = "a database cannot be its own backup; give an empty or new folder";
         return Err(Failure::BadInput(message.into()).into());
     }
-    let (db, bar) = (session.read(dir).await?, spinner("copying"));
+    let db = session.read(dir).await?;
+    let bar = spinner("copying");
     db.backup(target).await?;
     drop(bar);
     let bytes = folder_bytes(target)?;
@@ -76,7 +80,8 @@ pub async fn backup(session: &mut Session, dir: &Path, target: &Path) -> Result<
 }
 
 pub async fn compact(session: &mut Session, dir: &Path) -> Result<()> {
-    let (db, bar) = (session.write(dir, false).await?, spinner("compacting"));
+    let db = session.write(dir, false).await?;
+    let bar = spinner("compacting");
     let before = db.stats().data_bytes;
     db.compact().await?;
     let after = db.stats().data_bytes;

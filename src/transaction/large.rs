@@ -20,7 +20,8 @@ impl Transaction {
         table: &Table,
         key: impl AsRef<[u8]>,
     ) -> Result<Option<ValueReader<'_>>> {
-        let (tree, key) = (self.tree(table)?, key.as_ref());
+        let tree = self.tree(table)?;
+        let key = key.as_ref();
         Ok(self.inner.open_value(tree, key).await.map_err(Error::from_inner)?.map(ValueReader))
     }
 

@@ -9,7 +9,8 @@ use std::{
 use futures_core::{FusedStream, Stream, future::BoxFuture};
 use yieldstore_txn::{Bytes, Cursor, Step, Tree};
 
-use crate::{Error, KeyRange, Result, Value, range::Interval};
+use super::range::Interval;
+use crate::{Error, KeyRange, Result, Value};
 
 /// A stream of keys and values, from [`Transaction::scan`](crate::Transaction::scan). It ends after an error.
 ///
@@ -35,14 +36,18 @@ pub struct Scan<'t>(State<'t>);
 type Row = yieldstore_runtime::Result<Option<(Bytes, Bytes)>>;
 
 enum State<'t> {
+    /// No row has been asked for, so the range and the direction can still change.
     Planned {
         transaction: &'t yieldstore_txn::Transaction,
         tree: Tree,
         keys: Interval,
         reverse: bool,
     },
+    /// The cursor is at rest, and hands out the rows that it has in memory without a future.
     Ready(Cursor<'t>),
+    /// The cursor has moved into a future that fetches its next row, and comes back with the row.
     Waiting(BoxFuture<'t, (Cursor<'t>, Row)>),
+    /// The next poll yields this error.
     Failed(Error),
     Ended,
 }
@@ -81,6 +86,7 @@ impl<'t> Scan<'t> {
         self
     }
 
+    /// Handles every case but a row that is in memory already.
     fn poll_slowly(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<(Value, Value)>>> {
         let mut future = match std::mem::replace(&mut self.0, State::Ended) {
             State::Planned { transaction, tree, keys, reverse } => {

@@ -1,17 +1,35 @@
 //! Workers, tasks, timers and files for yieldstore. This crate is internal: use `yieldstore`.
 //!
 //! It is the only code in the engine that touches the operating system, a clock or entropy. Every
-//! such call passes through one seam, behind which stand io_uring, plain threads or a simulator.
+//! such call goes through the traits of `backend`, which io_uring, plain threads and a simulator
+//! each implement.
+//!
+//! # Folders
+//!
+//! Each uses only those above it, and the single files beside them.
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `sync` | Lets tasks wait for a condition, or for the failure that stops all writes. |
+//! | `metrics` | Counters and histograms that are sharded by thread. |
+//! | `memory` | Aligned buffers, huge-page mappings and NUMA placement. |
+//! | `backend` | The traits that a machine implements, and the I/O requests that it serves. |
+//! | `os` | The real machine: worker threads, io_uring, and blocking I/O as the fallback. |
+//! | `executor` | [`Runtime`], which spawns, joins and cancels tasks on a back end. |
+//! | `fs` | A database's locked [`Folder`], its [`File`]s and their [`Label`]s. |
+//! | `sim` | The simulated machine, for tests. |
 //!
 //! # Rules
 //!
-//! 1. A request owns its memory from submission to completion, so a dropped future frees nothing
-//!    that the kernel still uses.
-//! 2. Every request completes exactly once, in full or with an error. Short transfers continue here.
-//! 3. Other threads wake a worker through its doorbell. They never hold a glommio waker.
-//! 4. A panic ends at the edge of its task.
-//! 5. Log requests go before reads, and reads before background writes. Each class has ring capacity
-//!    of its own, so none starves.
+//! - **Requests own their memory.** A request owns its buffer and its descriptor from submission to
+//!   completion, so a dropped future frees nothing that the kernel still uses.
+//! - **Requests complete once.** Every request completes exactly once, in full or with an error.
+//!   A short read or write is continued here, and callers never see one.
+//! - **Wake by doorbell.** Other threads wake a worker through its eventfd. They never hold a
+//!   glommio waker.
+//! - **Panics stay in their task.** A panic becomes its task's error, and the worker runs on.
+//! - **Priority without starvation.** Log writes go before reads, and reads before background
+//!   writes. Each priority has capacity of its own, so none starves.
 //!
 //! # Departures
 //!
@@ -21,37 +39,24 @@
 
 pub mod ablation;
 mod backend;
-mod buffer;
 pub mod codec;
-mod counters;
 mod error;
-mod file;
-mod folder;
-mod handle;
-mod label;
-mod latency;
+mod executor;
+mod fs;
 pub mod local;
 mod memory;
+mod metrics;
 mod os;
-mod request;
-mod signal;
 #[cfg(feature = "sim")]
 pub mod sim;
 mod sync;
-mod task;
 pub mod test_hooks;
 
-pub use backend::Access;
-pub use buffer::{BLOCK_SIZE, Buffer};
-pub use counters::Counters;
+pub use backend::{Access, Destination, Priority, Target};
 pub use error::{Error, ErrorKind, Result};
-pub use file::File;
-pub use folder::Folder;
-pub use handle::{Host, Runtime};
-pub use label::Label;
-pub use latency::{Latencies, LatencyCounts};
-pub use memory::{HUGE_PAGE_SIZE, Mapping, prefetch};
-pub use os::{Config, available_cores, is_core_allowed, numa::check_node};
-pub use request::{Destination, Priority, Target};
-pub use signal::{Poison, Signal};
-pub use task::JoinHandle;
+pub use executor::{Host, JoinHandle, Runtime};
+pub use fs::{File, Folder, Label};
+pub use memory::{BLOCK_SIZE, Buffer, HUGE_PAGE_SIZE, Mapping, check_node, prefetch};
+pub use metrics::{Counters, Latencies, LatencyCounts};
+pub use os::{Config, available_cores, is_core_allowed};
+pub use sync::{Poison, Signal};

@@ -7,7 +7,8 @@ use std::{
     task::Poll,
 };
 
-/// How many operations a task runs before it lets others have the thread.
+/// The *budget*: how many operations a task runs before it yields. A task that always hits the
+/// cache would otherwise never let its worker serve I/O or other tasks.
 const BUDGET: u32 = 256;
 const UNASSIGNED: usize = usize::MAX;
 

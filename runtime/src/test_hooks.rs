@@ -1,4 +1,10 @@
-//! The engine's few words with the simulator. Outside it they compile to nothing.
+//! The hooks by which the simulator observes and weakens the engine. Without the `sim` feature they
+//! compile to nothing.
+
+#[cfg(feature = "sim")]
+use installed::with_hooks;
+#[cfg(feature = "sim")]
+pub(crate) use installed::{Hooks, install};
 
 macro_rules! rare_paths {
     ($($path:ident,)*) => {
@@ -60,7 +66,7 @@ pub enum Safeguard {
 #[inline(always)]
 pub fn reached(path: Rare) {
     #[cfg(feature = "sim")]
-    crate::sim::with_current(|world| world.reach(path));
+    with_hooks(|hooks| *hooks.reached.lock().entry(path).or_default() += 1);
     let _ = path;
 }
 
@@ -68,7 +74,7 @@ pub fn reached(path: Rare) {
 #[inline(always)]
 pub fn is_on(safeguard: Safeguard) -> bool {
     #[cfg(feature = "sim")]
-    if crate::sim::with_current(|world| world.disabled == Some(safeguard)) == Some(true) {
+    if with_hooks(|hooks| hooks.disabled == Some(safeguard)) == Some(true) {
         return false;
     }
     let _ = safeguard;
@@ -85,8 +91,47 @@ pub fn scaled<T>(real: T, simulated: T) -> T {
 #[inline(always)]
 pub(crate) fn is_simulated() -> bool {
     #[cfg(feature = "sim")]
-    if crate::sim::with_current(|_| ()).is_some() {
+    if with_hooks(|_| ()).is_some() {
         return true;
     }
     false
+}
+
+#[cfg(feature = "sim")]
+mod installed {
+    use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
+
+    use parking_lot::Mutex;
+
+    use super::{Rare, Safeguard};
+
+    /// What the hooks of one simulation share.
+    pub(crate) struct Hooks {
+        pub(super) disabled: Option<Safeguard>,
+        pub(super) reached: Mutex<BTreeMap<Rare, u64>>,
+    }
+
+    impl Hooks {
+        pub(crate) fn new(disabled: Option<Safeguard>) -> Self {
+            Self { disabled, reached: Mutex::default() }
+        }
+
+        /// How often each rare path was reached.
+        pub(crate) fn reached(&self) -> BTreeMap<Rare, u64> {
+            self.reached.lock().clone()
+        }
+    }
+
+    thread_local! {
+        static CURRENT: RefCell<Option<Arc<Hooks>>> = const { RefCell::new(None) };
+    }
+
+    /// Sets the hooks of this thread, for as long as a simulation drives it.
+    pub(crate) fn install(hooks: Option<Arc<Hooks>>) {
+        CURRENT.set(hooks);
+    }
+
+    pub(super) fn with_hooks<T>(use_hooks: impl FnOnce(&Hooks) -> T) -> Option<T> {
+        CURRENT.try_with(|current| current.borrow().as_deref().map(use_hooks)).ok().flatten()
+    }
 }

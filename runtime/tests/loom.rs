@@ -1,12 +1,13 @@
-//! Loom models of the doorbell (rule 3).
+//! Loom models of the doorbell (the rule *wake by doorbell*).
 //!
-//! The engine's own source file is compiled here, where `crate::sync` is built on loom, and it writes
-//! to a real eventfd. A missed wake-up leaves the worker parked, which loom reports as a deadlock.
+//! The engine's own source file is compiled here, against an `atomics` module that is built on
+//! loom, and it writes to a real eventfd. A missed wake-up leaves the worker parked, which loom
+//! reports as a deadlock.
 
 #[path = "../src/os/doorbell.rs"]
 mod doorbell;
 
-mod sync {
+mod atomics {
     use std::sync::atomic::Ordering;
 
     pub(crate) use loom::sync::atomic::fence;

@@ -1,4 +1,4 @@
-//! How one thread wakes a parked worker (rule 3).
+//! How one thread wakes a parked worker (*wake by doorbell*).
 
 use std::{
     io,
@@ -8,7 +8,7 @@ use std::{
 
 use rustix::event::{EventfdFlags, eventfd};
 
-use crate::sync::{AtomicBool, fence};
+use super::atomics::{AtomicBool, fence};
 
 /// The ringing side. The worker owns the descriptor, which closes when it exits.
 pub(super) struct Doorbell {

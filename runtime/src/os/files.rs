@@ -21,8 +21,7 @@ use rustix::{
 
 use crate::{
     BLOCK_SIZE, Buffer,
-    backend::{Access, Device, Directory, FileSystem},
-    request::Region,
+    backend::{Access, Device, Directory, FileSystem, Region},
 };
 
 pub(super) struct OsFileSystem;
@@ -120,10 +119,11 @@ impl Directory for OsDirectory {
         let file = rustix::fs::openat(&self.folder, name, flags, Mode::from_raw_mode(0o666))?;
         let file = fs::File::from(file);
         if create && file.metadata()?.len() == 0 {
-            // Gives the probe something to read.
+            // The test for direct I/O below needs a block to read.
             file.set_len(BLOCK_SIZE as u64)?;
         }
-        // Some file systems accept the flag and then refuse the read.
+        // Some file systems accept the flag for direct I/O and then refuse the read, so one is
+        // tried.
         let direct = rustix::fs::fcntl_setfl(&file, OFlags::DIRECT).is_ok()
             && file.read_at(&mut Buffer::zeroed(BLOCK_SIZE), 0).is_ok();
         if !direct {

@@ -1,9 +1,10 @@
 //! The real machine: io_uring where the kernel allows it, and plain threads where it does not.
 
+mod atomics;
+mod blocking;
 mod doorbell;
 mod files;
-mod helpers;
-pub(crate) mod numa;
+mod mailbox;
 mod ring;
 mod scheduler;
 mod supervisor;

@@ -10,12 +10,13 @@ use std::{
 use io_uring::IoUring;
 use slab::Slab;
 
-use crate::{Priority, request::Request};
+use crate::{Priority, backend::Request};
 
 const SUBMISSION_ENTRIES: u32 = 512;
 const COMPLETION_ENTRIES: u32 = 8192;
-/// The most requests of each priority in the kernel at once (rule 5). Background writes get few,
-/// because whatever is in the device's queue stands in front of the next log write.
+/// The most requests of each priority in the kernel at once (*priority without starvation*).
+/// Background writes get few, because whatever is in the device's queue stands in front of the next
+/// log write.
 const LIMITS: [usize; 3] = [256, 4096, 64];
 
 /// The most reads in one system call. The kernel spends microseconds on each, and a commit that has
@@ -28,6 +29,7 @@ pub(super) struct Ring {
     ring: IoUring,
     waiting: [VecDeque<Request>; 3],
     in_flight: Slab<Request>,
+    /// The requests in flight, for each priority.
     counts: [usize; 3],
     /// The reads that the kernel has done, and whose pages are yet to be checked and handed over.
     arrived: VecDeque<(usize, i32)>,
@@ -41,8 +43,13 @@ impl Ring {
         let ring = (builder.clone().setup_coop_taskrun().setup_taskrun_flag())
             .build(SUBMISSION_ENTRIES)
             .or_else(|_| builder.build(SUBMISSION_ENTRIES))?;
-        let (waiting, in_flight) = Default::default();
-        Ok(Self { ring, waiting, in_flight, counts: [0; 3], arrived: VecDeque::new() })
+        Ok(Self {
+            ring,
+            waiting: Default::default(),
+            in_flight: Slab::new(),
+            counts: [0; 3],
+            arrived: VecDeque::new(),
+        })
     }
 
     pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
@@ -51,7 +58,7 @@ impl Ring {
     }
 
     pub(super) fn push(&mut self, request: Request) {
-        self.waiting[request.priority as usize].push_back(request);
+        self.waiting[request.priority() as usize].push_back(request);
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -78,8 +85,9 @@ impl Ring {
                 let entry = request.ring_entry().user_data(self.in_flight.vacant_key() as u64);
                 self.in_flight.insert(request);
                 self.counts[class] += 1;
-                // SAFETY: The request owns the entry's memory and descriptor (rule 1). It stays
-                // untouched in `in_flight` until its completion arrives, which `drop` waits for.
+                // SAFETY: The request owns the entry's memory and descriptor (*requests own their
+                // memory*). It stays untouched in `in_flight` until its completion arrives, which
+                // `drop` waits for.
                 unsafe { submission.push(&entry) }.expect("the queue has room");
             }
         }
@@ -94,8 +102,9 @@ impl Ring {
             || (0..3).any(|at| self.counts[at] < LIMITS[at] && !self.waiting[at].is_empty())
     }
 
-    /// The errors of this call are transient, such as a signal or a lack of kernel memory. The
-    /// entries stay queued for the next one.
+    /// Submits the queued entries and waits for `wait_for` completions. The call fails only for
+    /// passing reasons, such as a signal or a lack of kernel memory, and the entries then stay
+    /// queued for the next one.
     fn enter(&mut self, wait_for: u32) {
         const GET_EVENTS: u32 = 1;
         let count = self.ring.submission().len() as u32;
@@ -103,11 +112,13 @@ impl Ring {
         let _ = unsafe { self.ring.submitter().enter::<()>(count, wait_for, GET_EVENTS, None) };
     }
 
+    /// Completes all finished writes and syncs, and about `max_reads` of the finished reads. Says
+    /// whether there were any.
     fn reap(&mut self, max_reads: usize) -> bool {
         let mut any = false;
         while let Some(entry) = { self.ring.completion().next() } {
             let (key, result) = (entry.user_data() as usize, entry.result());
-            if self.in_flight[key].priority == Priority::Read {
+            if self.in_flight[key].priority() == Priority::Read {
                 self.arrived.push_back((key, result));
             } else {
                 self.complete(key, result);
@@ -115,7 +126,8 @@ impl Ring {
             any = true;
         }
         any |= !self.arrived.is_empty();
-        // However slow the tasks are, no read waits for more than a few hundred turns.
+        // A long queue of reads shrinks by a 256th in each turn even if `max_reads` is tiny, so
+        // that none waits for ever.
         for _ in 0..max_reads.max(self.arrived.len() / 256) {
             let Some((key, result)) = self.arrived.pop_front() else { break };
             self.complete(key, result);
@@ -125,11 +137,12 @@ impl Ring {
 
     fn complete(&mut self, key: usize, result: i32) {
         let mut request = self.in_flight.remove(key);
-        let class = request.priority as usize;
+        let class = request.priority() as usize;
         self.counts[class] -= 1;
         let outcome = match usize::try_from(result) {
             Ok(count) => Ok(count),
-            // Nothing here cancels. The kernel could start no thread for the request, so it never ran.
+            // We never cancel a request. The kernel gives this error when it could start no thread
+            // for one, which therefore never ran and is made as a blocking call.
             Err(_) if -result == libc::ECANCELED => request.call(),
             Err(_) => Err(io::Error::from_raw_os_error(-result)),
         };

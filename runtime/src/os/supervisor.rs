@@ -14,12 +14,7 @@ use std::{
 use parking_lot::Mutex;
 use rustix::thread::Pid;
 
-use super::{
-    Config,
-    doorbell::Doorbell,
-    scheduler::{Mailbox, Scheduler},
-    worker,
-};
+use super::{Config, doorbell::Doorbell, mailbox::Mailbox, scheduler::Scheduler, worker};
 use crate::{Error, Result, Signal, backend::Backend};
 
 enum Message {
@@ -53,24 +48,31 @@ impl Supervisor {
     }
 }
 
+/// Starts the workers and their supervisor.
 pub(crate) fn start(config: Config) -> Result<Arc<dyn Backend>> {
     let refused = |error: io::Error| {
         Error::resource("start the workers", "use fewer, or raise the process's limits", error)
     };
-    let (mut mailboxes, mut seats) = (Vec::new(), Vec::new());
+    let mut mailboxes = Vec::new();
+    let mut private_parts = Vec::new();
     for _ in 0..config.workers.max(1) {
         let (doorbell, event) = Doorbell::new().map_err(refused)?;
         let queue = crossbeam_deque::Worker::new_fifo();
         mailboxes.push(Mailbox::new(doorbell, queue.stealer()));
-        seats.push((queue, event));
+        private_parts.push((queue, event));
     }
     let (sender, receiver) = mpsc::channel();
-    let (thread, finished) = (Mutex::default(), AtomicBool::new(false));
-    let supervisor = Supervisor { sender, thread, finished, changed: Signal::default() };
+    let supervisor = Supervisor {
+        sender,
+        thread: Mutex::default(),
+        finished: AtomicBool::new(false),
+        changed: Signal::default(),
+    };
     let scheduler = Arc::new(Scheduler::new(mailboxes, supervisor));
 
-    let workers = seats.into_iter().enumerate().map(|(index, (queue, event))| {
-        let (scheduler, core) = (scheduler.clone(), config.cores.get(index).copied());
+    let workers = private_parts.into_iter().enumerate().map(|(index, (queue, event))| {
+        let scheduler = scheduler.clone();
+        let core = config.cores.get(index).copied();
         spawn(format!("yieldstore-{index}"), move || {
             core.into_iter().for_each(super::pin_thread);
             worker::run(&scheduler, index, queue, &event);
@@ -81,10 +83,12 @@ pub(crate) fn start(config: Config) -> Result<Arc<dyn Backend>> {
         spawn("yieldstore-fs".into(), move || supervise(&scheduler, receiver, workers))
     });
     let thread = started.inspect_err(|_| scheduler.begin_stop()).map_err(refused)?;
-    *scheduler.supervisor.thread.lock() = Some(thread);
+    *scheduler.supervisor().thread.lock() = Some(thread);
     Ok(scheduler)
 }
 
+/// Runs blocking jobs until it is told to stop, and then joins every other thread and drops the
+/// tasks that are left.
 fn supervise(scheduler: &Scheduler, inbox: mpsc::Receiver<Message>, workers: Vec<JoinHandle<Pid>>) {
     let cancel = inbox.into_iter().find_map(|message| match message {
         Message::Run(job) => {
@@ -95,7 +99,9 @@ fn supervise(scheduler: &Scheduler, inbox: mpsc::Receiver<Message>, workers: Vec
     });
     scheduler.begin_stop();
     workers.into_iter().for_each(join);
-    scheduler.helpers.stop();
+    scheduler.blocking_io().stop();
+    // A task is dropped by waking it and discarding it from the queue. Its destructor may wake
+    // others, so this repeats until none is left.
     loop {
         let tasks_remain = cancel.as_ref().is_some_and(|cancel| cancel());
         scheduler.drain();
@@ -103,10 +109,11 @@ fn supervise(scheduler: &Scheduler, inbox: mpsc::Receiver<Message>, workers: Vec
             break;
         }
     }
-    scheduler.supervisor.finished.store(true, Release);
-    scheduler.supervisor.changed.notify();
+    scheduler.supervisor().finished.store(true, Release);
+    scheduler.supervisor().changed.notify();
 }
 
+/// Starts a thread that returns its id, for [`join`].
 pub(super) fn spawn(
     name: String,
     run: impl FnOnce() + Send + 'static,
@@ -117,6 +124,8 @@ pub(super) fn spawn(
     })
 }
 
+/// Joins a thread and waits until the kernel has forgotten it, so that a closed database leaves
+/// none behind.
 pub(super) fn join(thread: JoinHandle<Pid>) {
     thread.join().into_iter().for_each(await_exit);
 }

@@ -5,7 +5,6 @@ use std::{
     io,
     os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
     pin::pin,
-    sync::atomic::Ordering::Relaxed,
     task::Poll,
     time::Duration,
 };
@@ -20,23 +19,21 @@ use rustix::{
     process::{Resource, getrlimit},
 };
 
-use super::{
-    ring::Ring,
-    scheduler::{Mailbox, Scheduler},
-    supervisor,
-};
+use super::{mailbox::Mailbox, ring::Ring, scheduler::Scheduler, supervisor};
 use crate::{backend::Backend, local};
 
 /// How long ordinary tasks run before the ring, the timers and the engine's tasks get a turn.
-const SLICE: Duration = Duration::from_micros(100);
+const TIME_SLICE: Duration = Duration::from_micros(100);
 /// How long a worker looks for more work before it parks. Waking a parked one costs about as much.
 const SPIN: Duration = Duration::from_micros(20);
-/// The same while a log write is in flight, since waking up would be a large part of a lone commit.
+/// How long it looks while a log write is in flight, since waking up would be a large part of a
+/// lone commit.
 const LOG_SPIN: Duration = Duration::from_micros(400);
 /// How long a worker has to be without work before glommio parks it.
-const LULL: Duration = Duration::from_millis(50);
-/// With this many tasks ready, reads are handed over more slowly than tasks run. A page that is
-/// checked just before its task's turn is still in the CPU's cache then.
+const DEEP_PARK_AFTER: Duration = Duration::from_millis(50);
+/// With this many tasks ready, finished reads are completed more slowly than tasks run. Completing
+/// a read verifies the page's checksum, and if that happens just before its task runs, the page is
+/// still in the CPU's cache.
 const LONG_QUEUE: usize = 64;
 const GLOMMIO_MEMLOCK: u64 = 512 << 10;
 
@@ -61,8 +58,8 @@ pub(super) fn run(
     queue: crossbeam_deque::Worker<Runnable>,
     event: &OwnedFd,
 ) {
-    scheduler.take_seat(index, queue);
-    let worker = Worker { scheduler, mailbox: &scheduler.mailboxes[index], index, event };
+    scheduler.become_worker(index, queue);
+    let worker = Worker { scheduler, mailbox: scheduler.mailbox(index), index, event };
     match start_io_uring() {
         Ok((executor, ring)) => {
             let helper = executor.run(worker.run_on_ring(ring));
@@ -70,7 +67,7 @@ pub(super) fn run(
             supervisor::await_exit(helper);
         }
         Err(cause) => {
-            if !scheduler.fell_back.swap(true, Relaxed) {
+            if scheduler.note_fallback() {
                 tracing::warn!(
                     "io_uring is unavailable ({cause}), so yieldstore uses slower blocking I/O; \
                      allow the io_uring system calls in the seccomp profile and \
@@ -96,6 +93,9 @@ fn start_io_uring() -> io::Result<(LocalExecutor, Ring)> {
 }
 
 impl Worker<'_> {
+    /// The worker's life with io_uring. It waits in `poll` during short pauses, and lets glommio
+    /// park it during long ones.
+    ///
     /// Returns the id of the helper thread that glommio starts and never joins.
     async fn run_on_ring(&self, mut ring: Ring) -> rustix::thread::Pid {
         let helper = glommio::executor().spawn_blocking(rustix::thread::gettid).await;
@@ -104,7 +104,7 @@ impl Worker<'_> {
                 (PollableFd::new(descriptor).expect("an executor is running"), PollState::new())
             });
         while self.run_until_idle(|mailbox, max_reads| {
-            std::iter::from_fn(|| mailbox.requests.pop()).for_each(|request| ring.push(request));
+            mailbox.take_requests().for_each(|request| ring.push(request));
             match ring.turn(max_reads) {
                 true => Activity::Busy,
                 false if ring.is_writing_log() => Activity::AwaitingLog,
@@ -112,8 +112,8 @@ impl Worker<'_> {
             }
         }) {
             // glommio interrupts every thread of the process each time it parks, with a membarrier
-            // call. That is too dear for the short waits between completions and between requests.
-            if self.wait_for(ring.descriptor(), ring.is_idle().then_some(LULL)) {
+            // call. That is too costly for the short waits between completions and between requests.
+            if self.wait_for(ring.descriptor(), ring.is_idle().then_some(DEEP_PARK_AFTER)) {
                 continue;
             }
             let mut timer = pin!(self.time_to_next_timer().map(glommio::timer::sleep));
@@ -132,10 +132,12 @@ impl Worker<'_> {
         helper
     }
 
+    /// The worker's life without io_uring: it hands its requests to the blocking threads.
     fn run_on_threads(&self) {
         while self.run_until_idle(|mailbox, _| {
-            let requests = std::iter::from_fn(|| mailbox.requests.pop());
-            requests.for_each(|request| self.scheduler.helpers.submit(request));
+            mailbox
+                .take_requests()
+                .for_each(|request| self.scheduler.blocking_io().submit(request));
             Activity::Idle
         }) {
             self.wait_for(self.event.as_fd(), None);
@@ -158,15 +160,21 @@ impl Worker<'_> {
         true
     }
 
-    /// Works until it is time to park, with the doorbell armed, or returns `false` to stop.
+    /// Works until it is time to park, and then returns `true` with the doorbell armed. Returns
+    /// `false` when the runtime stops.
+    ///
+    /// Each round fires the timers, runs ordinary tasks for one time slice with the engine's pinned
+    /// tasks before and after, and calls `serve_io` with the most reads that it should complete. A
+    /// round without work is repeated for a short while, since parking and waking cost more.
     fn run_until_idle(&self, mut serve_io: impl FnMut(&Mailbox, usize) -> Activity) -> bool {
         let mut last_busy = self.scheduler.now();
         while !self.scheduler.is_stopping() {
             let now = self.scheduler.now();
             self.mailbox.fire_timers(now);
-            let (pinned, tasks) = (self.run_pinned(), self.run_slice(now + SLICE));
+            let pinned = self.run_pinned();
+            let tasks = self.run_time_slice(now + TIME_SLICE);
             let ran = self.run_pinned() || pinned || tasks > 0;
-            let is_behind = self.scheduler.backlog() >= LONG_QUEUE;
+            let is_behind = self.scheduler.queue_len() >= LONG_QUEUE;
             let io = serve_io(self.mailbox, if is_behind { tasks / 4 + 1 } else { LONG_QUEUE });
             if ran || io == Activity::Busy {
                 last_busy = self.scheduler.now();
@@ -174,26 +182,24 @@ impl Worker<'_> {
                 // The sync finishes on a kernel thread, which may be waiting for this core.
                 std::thread::yield_now();
             } else if now > last_busy + SPIN {
-                self.mailbox.doorbell.arm();
+                self.mailbox.doorbell().arm();
                 if !self.scheduler.has_work(self.index) {
                     return true;
                 }
-                self.mailbox.doorbell.disarm();
+                self.mailbox.doorbell().disarm();
             }
         }
-        self.scheduler.leave_seat();
+        self.scheduler.retire_worker();
         false
     }
 
     /// Runs each pinned task that is ready once, so that one which yields cannot starve the rest.
     fn run_pinned(&self) -> bool {
-        let ready = self.mailbox.pinned.len();
-        std::iter::from_fn(|| self.mailbox.pinned.pop()).take(ready).for_each(poll);
-        ready > 0
+        self.mailbox.take_pinned().map(poll).count() > 0
     }
 
-    /// Returns the number of tasks that it ran.
-    fn run_slice(&self, deadline: Duration) -> usize {
+    /// Runs ordinary tasks until none is ready or `deadline` has passed, and returns their number.
+    fn run_time_slice(&self, deadline: Duration) -> usize {
         self.scheduler.accept_arrivals();
         let mut ran = 0;
         while let Some(task) = self.scheduler.next_task() {
@@ -211,7 +217,7 @@ impl Worker<'_> {
     }
 
     fn wake_up(&self, rang: bool) {
-        self.mailbox.doorbell.disarm();
+        self.mailbox.doorbell().disarm();
         if rang {
             let _ = rustix::io::read(self.event, &mut [0; 8]);
         }

@@ -19,8 +19,7 @@ use rand::RngExt;
 use super::{Crash, Rng, file::SimFile};
 use crate::{
     BLOCK_SIZE,
-    backend::{Access, Device, Directory, FileSystem},
-    request::Region,
+    backend::{Access, Device, Directory, FileSystem, Region},
 };
 
 /// How the disk misbehaves.
@@ -256,7 +255,7 @@ impl Directory for SimDirectory {
 }
 
 impl Descriptor {
-    /// Reports, once, data that another descriptor's sync dropped.
+    /// Fails once after any sync of this file has dropped data, as Linux does for each descriptor.
     fn hear_of_failures(&self, disk: &Disk) -> io::Result<()> {
         let failures = disk.files[self.file].failures;
         if self.failures_heard.swap(failures, Relaxed) == failures {

@@ -8,7 +8,6 @@ mod file;
 mod process;
 
 use std::{
-    cell::RefCell,
     collections::BTreeMap,
     sync::{
         Arc,
@@ -24,8 +23,8 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 pub use disk::{Failure, Faults};
 
 use crate::{
-    Runtime, local,
-    test_hooks::{Rare, Safeguard},
+    Runtime, executor, local,
+    test_hooks::{self, Hooks, Rare, Safeguard},
 };
 use disk::Disk;
 use process::{Process, Queues};
@@ -35,28 +34,16 @@ const PATIENCE: Duration = Duration::from_secs(120);
 
 type Rng = Xoshiro256PlusPlus;
 
-thread_local! {
-    static CURRENT: RefCell<Option<Arc<World>>> = const { RefCell::new(None) };
-}
-
-pub(crate) fn with_current<T>(use_world: impl FnOnce(&Arc<World>) -> T) -> Option<T> {
-    CURRENT.try_with(|current| current.borrow().as_ref().map(use_world)).ok().flatten()
-}
-
-pub(crate) struct World {
-    pub(crate) disabled: Option<Safeguard>,
+/// The simulated machine, which outlives the processes that run on it.
+struct World {
+    hooks: Arc<Hooks>,
     disk: Arc<Mutex<Disk>>,
     queues: Mutex<Queues>,
     runtimes: Mutex<Vec<Runtime>>,
-    reached: Mutex<BTreeMap<Rare, u64>>,
 }
 
 impl World {
-    pub(crate) fn reach(&self, path: Rare) {
-        *self.reached.lock().entry(path).or_default() += 1;
-    }
-
-    pub(crate) fn start_runtime(self: &Arc<Self>, workers: usize) -> Runtime {
+    fn start_runtime(self: &Arc<Self>, workers: usize) -> Runtime {
         let runtime = Runtime::new(Process::start(self.clone(), workers));
         self.runtimes.lock().push(runtime.clone());
         runtime
@@ -76,6 +63,7 @@ pub enum Crash {
 #[derive(Clone)]
 pub struct Simulation(Arc<World>);
 
+/// The waker of the main future, which only notes that it was woken.
 struct Flag(AtomicBool);
 
 impl Wake for Flag {
@@ -84,12 +72,21 @@ impl Wake for Flag {
     }
 }
 
-/// Makes the thread real again, even if a check panics.
+/// Puts the calling thread under the simulation until it is dropped, even by a panic.
 struct Driving;
+
+impl Driving {
+    fn new(world: Arc<World>) -> Self {
+        test_hooks::install(Some(world.hooks.clone()));
+        executor::substitute_start(Some(Box::new(move |workers| world.start_runtime(workers))));
+        Self
+    }
+}
 
 impl Drop for Driving {
     fn drop(&mut self) {
-        CURRENT.set(None);
+        test_hooks::install(None);
+        executor::substitute_start(None);
     }
 }
 
@@ -98,13 +95,11 @@ impl Simulation {
     pub fn new(seed: u64, disabled: Option<Safeguard>) -> Self {
         let mut rng = Rng::seed_from_u64(seed);
         let disk = Arc::new(Mutex::new(Disk::new(Rng::from_rng(&mut rng))));
-        let (runtimes, reached) = Default::default();
         Self(Arc::new(World {
-            disabled,
+            hooks: Arc::new(Hooks::new(disabled)),
             disk,
             queues: Mutex::new(Queues::new(rng)),
-            runtimes,
-            reached,
+            runtimes: Mutex::default(),
         }))
     }
 
@@ -116,11 +111,11 @@ impl Simulation {
     /// If the process hangs.
     pub fn run<T>(&self, crash: Crash, main: impl Future<Output = T>) -> Option<T> {
         let world = &self.0;
-        CURRENT.set(Some(world.clone()));
-        let _driving = Driving;
+        let _driving = Driving::new(world.clone());
         let (seed, started) = world.queues.lock().boot();
         local::seed(seed);
-        let (mut main, woken) = (Box::pin(main), Arc::new(Flag(AtomicBool::new(true))));
+        let mut main = Box::pin(main);
+        let woken = Arc::new(Flag(AtomicBool::new(true)));
         let waker = Waker::from(woken.clone());
         let output = loop {
             let mut queues = world.queues.lock();
@@ -136,8 +131,8 @@ impl Simulation {
                 }
                 None => {
                     assert!(main_is_ready, "the simulated process waits for nothing");
-                    let lane = queues.rng.random_range(..8usize);
-                    queues.enter_thread(lane, false);
+                    let thread_index = queues.rng.random_range(..8usize);
+                    queues.enter_thread(thread_index, false);
                     drop(queues);
                     woken.0.store(false, Relaxed);
                     if let Poll::Ready(output) =
@@ -186,7 +181,7 @@ impl Simulation {
 
     /// How often each rare path was reached.
     pub fn reached(&self) -> BTreeMap<Rare, u64> {
-        self.0.reached.lock().clone()
+        self.0.hooks.reached()
     }
 
     /// A number that two runs share only if they made the same choices.

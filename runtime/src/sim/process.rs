@@ -18,17 +18,18 @@ use rand::RngExt;
 use super::{Rng, World, disk::SimFileSystem};
 use crate::{
     Error, Signal,
-    backend::{Backend, FileSystem, Placement},
+    backend::{Backend, FileSystem, Placement, Request},
     local,
-    request::Request,
 };
 
+/// How far the clock moves for each scheduling step.
 const STEP: Duration = Duration::from_micros(2);
 
+/// Something that can happen in one scheduling step.
 pub(super) enum Event {
     Poll {
         task: Runnable,
-        lane: usize,
+        thread_index: usize,
         process: Arc<Status>,
     },
     Timer(Waker),
@@ -46,6 +47,7 @@ pub(super) struct Status {
     changed: Signal,
 }
 
+/// The pending events, of which the seed picks the next.
 pub(super) struct Queues {
     pub(super) rng: Rng,
     pub(super) now: Duration,
@@ -76,7 +78,7 @@ impl Queues {
         }
     }
 
-    /// Returns a seed for the thread, and the time.
+    /// Prepares for a new process. Returns a seed for its thread, and the time.
     pub(super) fn boot(&mut self) -> (u64, Duration) {
         self.steps_to_crash = None;
         self.budget = 1 << self.rng.random_range(1..8);
@@ -93,9 +95,9 @@ impl Queues {
             .is_some_and(|left| std::mem::replace(left, left.saturating_sub(1)) == 0)
     }
 
-    pub(super) fn enter_thread(&mut self, lane: usize, on_worker: bool) {
+    pub(super) fn enter_thread(&mut self, thread_index: usize, on_worker: bool) {
         self.on_worker = on_worker;
-        local::set_thread_index(lane);
+        local::set_thread_index(thread_index);
         local::set_budget(self.rng.random_range(1..=self.budget));
     }
 
@@ -132,8 +134,8 @@ impl Event {
     pub(super) fn happen(self, world: &World) {
         match self {
             Self::Poll { process, .. } if process.stopping.load(Relaxed) => {}
-            Self::Poll { task, lane, .. } => {
-                world.queues.lock().enter_thread(lane, true);
+            Self::Poll { task, thread_index, .. } => {
+                world.queues.lock().enter_thread(thread_index, true);
                 task.run();
             }
             Self::Timer(waker) => waker.wake(),
@@ -214,11 +216,11 @@ impl Backend for Process {
 
     fn schedule(&self, task: Runnable, placement: Placement) {
         let mut queues = self.world.queues.lock();
-        let lane = match placement {
+        let thread_index = match placement {
             Placement::Pinned(index) => index,
-            Placement::Anywhere | Placement::Again => queues.rng.random_range(..self.workers),
+            Placement::Anywhere | Placement::Yielded => queues.rng.random_range(..self.workers),
         };
-        queues.ready.push(Event::Poll { task, lane, process: self.status.clone() });
+        queues.ready.push(Event::Poll { task, thread_index, process: self.status.clone() });
     }
 
     fn submit(&self, request: Request) {

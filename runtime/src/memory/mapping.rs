@@ -6,7 +6,8 @@ use std::{ops::Deref, ptr::NonNull};
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 use zerocopy::FromZeros;
 
-use crate::{Error, Result, os::numa, test_hooks};
+use super::numa;
+use crate::{Error, Result, test_hooks};
 
 /// The alignment of a [`Mapping`].
 pub const HUGE_PAGE_SIZE: usize = 2 << 20;

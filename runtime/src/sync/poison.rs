@@ -1,48 +1,14 @@
-//! Two ways for tasks to tell each other that something happened.
+//! The failure that stops a database from writing.
 
 use std::sync::OnceLock;
 
-use event_listener::{Event, EventListener};
-
+use super::Signal;
 use crate::{Error, ErrorKind, Result};
 
-/// A condition variable for tasks. It always wakes every waiter, because a future that was woken
-/// alone may never be polled again.
-#[derive(Debug, Default)]
-pub struct Signal(Event);
-
-impl Signal {
-    /// Makes every waiter look at its condition again.
-    pub fn notify(&self) {
-        self.0.notify(usize::MAX);
-    }
-
-    /// A future that completes at the first `notify` after this call.
-    pub fn listen(&self) -> EventListener {
-        self.0.listen()
-    }
-
-    /// Waits until `check` gives a value.
-    pub async fn until_some<T>(&self, mut check: impl FnMut() -> Option<T>) -> T {
-        loop {
-            if let Some(value) = check() {
-                return value;
-            }
-            let listener = self.0.listen();
-            if let Some(value) = check() {
-                return value;
-            }
-            listener.await;
-        }
-    }
-
-    /// Waits until `condition` holds.
-    pub async fn until(&self, mut condition: impl FnMut() -> bool) {
-        self.until_some(|| condition().then_some(())).await;
-    }
-}
-
 /// The first error after which a database refuses writes. It never resets.
+///
+/// After a failed write or sync nobody knows what the disk holds, so only recovery may go on from
+/// there. Closing and opening read-only set the poison too, since they also end all writing.
 #[derive(Debug, Default)]
 pub struct Poison {
     error: OnceLock<Error>,

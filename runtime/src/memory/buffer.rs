@@ -4,8 +4,6 @@ use std::ops::{Deref, DerefMut};
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use crate::{Destination, Target};
-
 /// The unit of every transfer's offset, length and alignment.
 pub const BLOCK_SIZE: usize = 4096;
 
@@ -58,13 +56,5 @@ impl DerefMut for Buffer {
 impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
         self
-    }
-}
-
-// SAFETY: The bytes are on the heap, and `target` leaves them there.
-#[allow(unsafe_code)]
-unsafe impl Destination for Buffer {
-    fn target(&mut self, _: usize) -> Target<'_> {
-        Target::Bytes(self)
     }
 }

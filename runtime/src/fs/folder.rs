@@ -10,7 +10,8 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::{Access, Error, ErrorKind, File, Result, Runtime, backend::Directory};
+use super::File;
+use crate::{Access, Error, ErrorKind, Result, Runtime, backend::Directory};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(2);
 /// How long a process that was just killed may take to give up the folder.
@@ -30,6 +31,7 @@ pub struct Folder {
     state: Mutex<Option<State>>,
 }
 
+/// What the folder holds until it is released.
 struct State {
     directory: Arc<dyn Directory>,
     identity: (u64, u64),
@@ -72,6 +74,7 @@ impl Folder {
         Ok(folder)
     }
 
+    /// Pauses before another try at a lock, or fails with `Locked` once `deadline` has passed.
     async fn pause_until(&self, deadline: Duration) -> Result<()> {
         if self.runtime.now() > deadline {
             let path = self.path.display();
@@ -114,15 +117,17 @@ impl Folder {
             Err(error) => return Err(Error::io("open", &path, error)),
         };
         let file = Arc::new(File::new(self.runtime.clone(), path, device));
-        let first = self.with_state(|state| {
-            let first = state.files.iter().all(|other| other.path() != file.path());
+        let is_first = self.with_state(|state| {
+            let is_first = state.files.iter().all(|other| other.path() != file.path());
             state.files.push(file.clone());
-            first
+            is_first
         })?;
-        // A ring holds its descriptors, and so their locks, until its last write is done.
-        let (deadline, first) =
-            (self.runtime.now() + RING_PATIENCE, first && self.access != Access::Read);
-        while !file.blocking("lock", move |device| device.try_lock(first)).await? {
+        // Every descriptor holds a shared lock, and the ring of a killed process keeps its
+        // descriptors until its last write has landed. So a writer's first descriptor of a file
+        // waits until it is the only one.
+        let alone = is_first && self.access != Access::Read;
+        let deadline = self.runtime.now() + RING_PATIENCE;
+        while !file.blocking("lock", move |device| device.try_lock(alone)).await? {
             self.pause_until(deadline).await?;
         }
         Ok(file)

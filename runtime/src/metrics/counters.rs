@@ -1,4 +1,4 @@
-//! Statistics that a thread can count without writing a shared cache line.
+//! Counters with one shard for each thread.
 
 use std::{
     cell::Cell,
@@ -12,8 +12,10 @@ use parking_lot::Mutex;
 const OWNED_SHARDS: usize = 128;
 const UNCLAIMED: usize = usize::MAX;
 
+/// One bit for each shard that a live thread owns. A thread has the same shard in all counters.
 static CLAIMED: Mutex<u128> = Mutex::new(0);
 
+/// Gives a thread's shard back when the thread exits.
 struct Claim(usize);
 
 impl Drop for Claim {
@@ -51,12 +53,14 @@ impl<const N: usize> Counters<N> {
         let shard = SHARD.get();
         if shard < OWNED_SHARDS {
             let counter = &self.0[shard][index];
+            // Only this thread writes its shard, so it needs no locked instruction.
             counter.store(counter.load(Relaxed) + amount, Relaxed);
         } else {
             self.add_shared(index, amount);
         }
     }
 
+    /// Counts in the shared shard. A thread's first count also claims a shard for the later ones.
     #[cold]
     fn add_shared(&self, index: usize, amount: u64) {
         if SHARD.get() == UNCLAIMED {

@@ -1,11 +1,19 @@
-//! The seam between the engine and the machine, real or simulated.
+//! What the engine needs of a machine, real or simulated.
+
+mod destination;
+mod device_ref;
+mod request;
 
 use std::{ffi::OsString, io, os::fd::RawFd, path::Path, sync::Arc, task::Waker, time::Duration};
 
 use async_task::Runnable;
 use futures_util::future::BoxFuture;
 
-use crate::request::{Region, Request};
+pub(crate) use destination::Region;
+pub use destination::{Destination, Target};
+pub(crate) use device_ref::DeviceRef;
+pub use request::Priority;
+pub(crate) use request::Request;
 
 /// What an open may do to a folder.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -14,7 +22,7 @@ pub enum Access {
     Read,
     /// Change what is there.
     Write,
-    /// The same, after making the folder and its parents durably if they are missing.
+    /// Create the folder and its parents durably if they are missing, and change what is there.
     Create,
 }
 
@@ -23,8 +31,9 @@ pub enum Access {
 pub(crate) enum Placement {
     /// On whichever worker gets to it first.
     Anywhere,
-    /// The same for a task that has just yielded. If it is alone on its worker, it stays there.
-    Again,
+    /// Like `Anywhere`, for a task that has just yielded. If its worker has no other task, it stays
+    /// there.
+    Yielded,
     /// On this worker, ahead of the tasks that may run anywhere.
     Pinned(usize),
 }
@@ -69,8 +78,10 @@ pub(crate) trait Directory: Send + Sync {
 
 /// An open file.
 pub(crate) trait Device: Send + Sync {
+    /// The descriptor for io_uring, if the file has a real one.
     fn descriptor(&self) -> Option<RawFd>;
-    /// Takes a shared lock, with `alone` only after finding that nobody else holds one.
+    /// Takes a shared lock without waiting, and says whether it got it. With `alone`, it fails
+    /// while any other descriptor holds one.
     fn try_lock(&self, alone: bool) -> io::Result<bool>;
     fn unlock(&self);
     fn read(&self, offset: u64, into: Region<'_>) -> io::Result<usize>;

@@ -1,8 +1,8 @@
-//! Histograms of latency that a thread can add to without writing a shared cache line.
+//! Histograms of latency.
 
 use std::time::Duration;
 
-use crate::Counters;
+use super::Counters;
 
 /// Bucket `i` counts the times under 2^`i` microseconds, and the last counts all others.
 const BUCKETS: usize = 27;

@@ -17,13 +17,15 @@ use async_task::{FallibleTask, ScheduleInfo, WithInfo};
 use parking_lot::Mutex;
 use slab::Slab;
 
+use super::Host;
 use crate::{
-    Error, ErrorKind, Host, Result, Signal,
+    Error, ErrorKind, Result, Signal,
     backend::{Backend, Placement},
 };
 
 thread_local! {
-    /// The address of the [`Tasks`] whose task is being polled, and whether it is to wait for that.
+    /// The address of the [`Tasks`] whose task this thread is polling, and whether that task has
+    /// asked to delay their stop.
     static POLLING: Cell<(usize, bool)> = const { Cell::new((0, false)) };
 }
 
@@ -51,48 +53,52 @@ impl<T> Drop for JoinHandle<T> {
 }
 
 /// Every live task, so that a shutdown can drop them all.
-pub(crate) struct Tasks {
-    pub(crate) backend: Arc<dyn Backend>,
+pub(super) struct Tasks {
+    backend: Arc<dyn Backend>,
     state: Mutex<State>,
     /// A guest's stop ends its own tasks, and leaves the workers to its host.
-    pub(crate) is_guest: bool,
+    is_guest: bool,
+    /// Set when a guest stops. Its tasks then end at their next poll.
     cancelled: AtomicBool,
     emptied: Signal,
 }
 
 #[derive(Default)]
-pub(crate) struct State {
+struct State {
+    /// One for each live task.
     wakers: Slab<Waker>,
-    lingering: usize,
+    /// The number of tasks that a requested stop waits for.
+    delaying_stop: usize,
     stop_requested: bool,
     stopped: bool,
     /// A guest holds its host until its last task is gone.
     host: Option<Arc<Host>>,
 }
 
+/// A task's entry among the [`Tasks`], which is removed when the task ends or is dropped.
 struct Registration {
     tasks: Arc<Tasks>,
     key: usize,
-    lingers: bool,
+    delays_stop: bool,
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
         let mut state = self.tasks.state.lock();
         let waker = state.wakers.remove(self.key);
-        state.lingering -= usize::from(self.lingers);
+        state.delaying_stop -= usize::from(self.delays_stop);
         let is_last = state.stopped && state.wakers.is_empty();
         drop((state, waker));
         if is_last && self.tasks.is_guest {
             self.tasks.leave_host();
         }
-        if self.lingers {
+        if self.delays_stop {
             self.tasks.stop_if_due();
         }
     }
 }
 
-/// A spawned future, whose destructor may panic as well as its `poll` (rule 4).
+/// A spawned future whose destructor cannot unwind into the worker (*panics stay in their task*).
 struct Contained<F>(Option<Pin<Box<F>>>);
 
 impl<F> Drop for Contained<F> {
@@ -102,15 +108,23 @@ impl<F> Drop for Contained<F> {
 }
 
 impl Tasks {
-    pub(crate) fn new(backend: Arc<dyn Backend>, host: Option<Arc<Host>>) -> Self {
-        let (is_guest, (cancelled, emptied)) = (host.is_some(), Default::default());
+    pub(super) fn new(backend: Arc<dyn Backend>, host: Option<Arc<Host>>) -> Self {
+        let is_guest = host.is_some();
         Self {
             backend,
             state: Mutex::new(State { host, ..State::default() }),
             is_guest,
-            cancelled,
-            emptied,
+            cancelled: AtomicBool::new(false),
+            emptied: Signal::default(),
         }
+    }
+
+    pub(super) fn backend(&self) -> &Arc<dyn Backend> {
+        &self.backend
+    }
+
+    pub(super) fn is_guest(&self) -> bool {
+        self.is_guest
     }
 
     fn leave_host(&self) {
@@ -120,11 +134,11 @@ impl Tasks {
     }
 
     /// Waits until a guest has stopped and has no task left.
-    pub(crate) async fn departed(&self) {
+    pub(super) async fn left_host(&self) {
         self.emptied.until(|| self.state.lock().host.is_none()).await;
     }
 
-    /// Says whether there are any.
+    /// Wakes every task, so that a stopped runtime gets to drop it. Says whether there were any.
     fn wake_all(&self) -> bool {
         let wakers: Vec<Waker> =
             self.state.lock().wakers.iter().map(|(_, waker)| waker.clone()).collect();
@@ -132,7 +146,7 @@ impl Tasks {
         !wakers.is_empty()
     }
 
-    pub(crate) fn spawn<F>(
+    pub(super) fn spawn<F>(
         self: &Arc<Self>,
         future: F,
         placement: Placement,
@@ -149,16 +163,19 @@ impl Tasks {
         }
         let entry = state.wakers.vacant_entry();
         let mut registration =
-            Registration { tasks: self.clone(), key: entry.key(), lingers: false };
+            Registration { tasks: self.clone(), key: entry.key(), delays_stop: false };
         let guarded = poll_fn(move |context| {
             let poll = registration.poll(&mut future, context);
-            // The future goes before its registration, which a stop waits for.
-            poll.map(|output| (drop(Contained(future.0.take())), output).1)
+            // A stop waits for the registration, so the future and all it holds are dropped first.
+            if poll.is_ready() {
+                drop(Contained(future.0.take()));
+            }
+            poll
         });
         let backend = self.backend.clone();
         let schedule = WithInfo(move |runnable, info: ScheduleInfo| {
-            let again = info.woken_while_running && matches!(placement, Placement::Anywhere);
-            backend.schedule(runnable, if again { Placement::Again } else { placement });
+            let yielded = info.woken_while_running && matches!(placement, Placement::Anywhere);
+            backend.schedule(runnable, if yielded { Placement::Yielded } else { placement });
         });
         let (runnable, task) = async_task::spawn(guarded, schedule);
         entry.insert(runnable.waker());
@@ -168,25 +185,30 @@ impl Tasks {
     }
 
     /// Keeps the workers running until the task that is being polled ends.
-    pub(crate) fn linger(&self) {
-        let (owner, lingers) = POLLING.get();
-        POLLING.set((owner, lingers || owner == std::ptr::from_ref(self).addr()));
+    pub(super) fn delay_stop_for_current_task(&self) {
+        let (owner, delays_stop) = POLLING.get();
+        POLLING.set((owner, delays_stop || owner == std::ptr::from_ref(self).addr()));
     }
 
-    pub(crate) fn request_stop(self: &Arc<Self>) {
+    pub(super) fn request_stop(self: &Arc<Self>) {
         self.state.lock().stop_requested = true;
         self.stop_if_due();
     }
 
-    pub(crate) fn has_lingering_tasks(&self) -> bool {
-        self.state.lock().lingering > 0
+    pub(super) fn is_stop_delayed(&self) -> bool {
+        self.state.lock().delaying_stop > 0
     }
 
     fn stop_if_due(self: &Arc<Self>) {
-        self.stop_if(|state| state.stop_requested && state.lingering == 0);
+        self.stop_if(|state| state.stop_requested && state.delaying_stop == 0);
     }
 
-    pub(crate) fn stop_if(self: &Arc<Self>, due: impl FnOnce(&State) -> bool) {
+    #[cfg(feature = "sim")]
+    pub(super) fn stop_now(self: &Arc<Self>) {
+        self.stop_if(|_| true);
+    }
+
+    fn stop_if(self: &Arc<Self>, due: impl FnOnce(&State) -> bool) {
         let mut state = self.state.lock();
         if state.stopped || !due(&state) {
             return;
@@ -217,8 +239,8 @@ impl Registration {
         };
         POLLING.set((Arc::as_ptr(&self.tasks).addr(), false));
         let outcome = catch_unwind(AssertUnwindSafe(|| future.as_mut().poll(context)));
-        if POLLING.take().1 && !std::mem::replace(&mut self.lingers, true) {
-            self.tasks.state.lock().lingering += 1;
+        if POLLING.take().1 && !std::mem::replace(&mut self.delays_stop, true) {
+            self.tasks.state.lock().delaying_stop += 1;
         }
         match outcome {
             Ok(poll) => poll.map(Ok),

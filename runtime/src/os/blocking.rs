@@ -6,13 +6,13 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::thread::Pid;
 
 use super::supervisor;
-use crate::request::Request;
+use crate::backend::Request;
 
-/// The most threads that serve each priority at once (rule 5).
+/// The most threads that serve each priority at once (*priority without starvation*).
 const LIMITS: [usize; 3] = [16, 64, 16];
 
 #[derive(Default)]
-pub(super) struct Helpers {
+pub(super) struct BlockingIo {
     state: Mutex<State>,
     arrived: Condvar,
 }
@@ -25,17 +25,19 @@ struct State {
     stopping: bool,
 }
 
-impl Helpers {
+impl BlockingIo {
+    /// Queues a request, and starts another thread if there is work for one and the limits allow
+    /// it.
     pub(super) fn submit(self: &Arc<Self>, request: Request) {
         let mut state = self.state.lock();
-        state.queues[request.priority as usize].push_back(request);
+        state.queues[request.priority() as usize].push_back(request);
         let wanted = (0..3).map(|at| LIMITS[at].min(state.busy[at] + state.queues[at].len())).sum();
         if state.threads.len() >= wanted {
             self.arrived.notify_one();
             return;
         }
-        let helpers = self.clone();
-        match supervisor::spawn("yieldstore-io".into(), move || helpers.serve()) {
+        let threads = self.clone();
+        match supervisor::spawn("yieldstore-io".into(), move || threads.serve()) {
             Ok(thread) => state.threads.push(thread),
             // With no thread to be had, the worker makes the call itself.
             Err(_) => drop(Self::serve_one(&mut state)),
@@ -54,6 +56,7 @@ impl Helpers {
         }
     }
 
+    /// Carries out the most urgent request whose priority has a thread to spare, if there is one.
     fn serve_one(state: &mut MutexGuard<'_, State>) -> Option<()> {
         let class =
             (0..3).find(|&at| state.busy[at] < LIMITS[at] && !state.queues[at].is_empty())?;

@@ -2,7 +2,8 @@
 
 use std::{fs, io};
 
-use crate::{Error, ErrorKind, Mapping, Result, test_hooks};
+use super::Mapping;
+use crate::{Error, ErrorKind, Result, test_hooks};
 
 const NODES: &str = "/sys/devices/system/node";
 
@@ -19,8 +20,9 @@ pub fn check_node(node: usize, bytes: usize) -> Result<()> {
     }
 }
 
-/// What it means that the kernel has refused to bind memory to `node`.
-pub(crate) fn binding_refused(node: usize, cause: io::Error) -> Result<()> {
+/// Explains why the kernel refused to bind memory to `node`. If that is the only node, all memory
+/// lies there anyway, and the refusal is no error.
+pub(super) fn binding_refused(node: usize, cause: io::Error) -> Result<()> {
     // A kernel without NUMA has no such list, and all its memory is on node 0.
     let listed = fs::read_to_string(format!("{NODES}/has_memory"));
     let nodes = listed.as_deref().map_or("0", str::trim);

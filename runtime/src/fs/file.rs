@@ -11,10 +11,12 @@ use futures_channel::oneshot;
 use parking_lot::Mutex;
 
 use crate::{
-    Destination, Error, Priority, Result, Runtime, Signal, backend::Device, local, request::Request,
+    Destination, Error, Priority, Result, Runtime, Signal,
+    backend::{Device, DeviceRef, Request},
+    local,
 };
 
-const MAX_TICKETS: usize = 32;
+const MAX_SHARDS: usize = 32;
 
 /// An open file. Offsets, lengths and memory are aligned to [`BLOCK_SIZE`](crate::BLOCK_SIZE).
 ///
@@ -22,55 +24,20 @@ const MAX_TICKETS: usize = 32;
 pub struct File {
     runtime: Runtime,
     path: PathBuf,
-    /// One for each lane, so that a request counts no reference that other threads do.
-    tickets: Box<[CachePadded<Mutex<Option<Ticket>>>]>,
+    /// References to the descriptor, of which each thread clones its own. They are `None` once the
+    /// file is closed.
+    shards: Box<[CachePadded<Mutex<Option<DeviceRef>>>]>,
+    /// Notified when the descriptor has been closed.
     released: Arc<Signal>,
 }
 
-/// Keeps the descriptor open while a request is in flight.
-#[derive(Clone)]
-pub(crate) struct Ticket(Arc<CachePadded<Arc<Open>>>);
-
-struct Open {
-    device: Arc<dyn Device>,
-    path: PathBuf,
-    /// Declared after `device`, so that it signals once the descriptor is closed.
-    _released: NotifyOnDrop,
-}
-
-struct NotifyOnDrop(Arc<Signal>);
-
-impl Drop for NotifyOnDrop {
-    fn drop(&mut self) {
-        self.0.notify();
-    }
-}
-
-impl Drop for Open {
-    fn drop(&mut self) {
-        // A child between fork and exec shares the lock, so closing alone would not release it.
-        self.device.unlock();
-    }
-}
-
-impl Ticket {
-    pub(crate) fn device(&self) -> &dyn Device {
-        &*self.0.device
-    }
-
-    pub(crate) fn path(&self) -> &Path {
-        &self.0.path
-    }
-}
-
 impl File {
-    pub(crate) fn new(runtime: Runtime, path: PathBuf, device: Arc<dyn Device>) -> Self {
+    pub(super) fn new(runtime: Runtime, path: PathBuf, device: Arc<dyn Device>) -> Self {
         let released = Arc::new(Signal::default());
-        let open = Open { device, path: path.clone(), _released: NotifyOnDrop(released.clone()) };
-        let open = Arc::new(open);
-        let ticket = |_| Mutex::new(Some(Ticket(Arc::new(CachePadded::new(open.clone()))))).into();
+        let first = DeviceRef::new(device, path.clone(), released.clone());
+        let shard = |_| CachePadded::new(Mutex::new(Some(first.shard())));
         Self {
-            tickets: (0..runtime.workers().min(MAX_TICKETS)).map(ticket).collect(),
+            shards: (0..runtime.workers().min(MAX_SHARDS)).map(shard).collect(),
             runtime,
             path,
             released,
@@ -82,8 +49,8 @@ impl File {
         &self.path
     }
 
-    fn ticket(&self) -> Result<Ticket> {
-        self.tickets[local::thread_index() % self.tickets.len()]
+    fn device(&self) -> Result<DeviceRef> {
+        self.shards[local::thread_index() % self.shards.len()]
             .lock()
             .clone()
             .ok_or_else(Error::closed)
@@ -96,8 +63,8 @@ impl File {
         destination: D,
         then: impl FnOnce(D, Result<()>) + Send + 'static,
     ) {
-        match self.ticket() {
-            Ok(ticket) => self.runtime.submit(Request::read(ticket, offset, destination, then)),
+        match self.device() {
+            Ok(file) => self.runtime.submit(Request::read(file, offset, destination, then)),
             Err(error) => then(destination, Err(error)),
         }
     }
@@ -142,9 +109,9 @@ impl File {
         priority: Priority,
     ) -> impl Future<Output = Result<S>> + use<S> {
         let (sender, receiver) = oneshot::channel();
-        if let Ok(ticket) = self.ticket() {
+        if let Ok(file) = self.device() {
             let then = |source, result: Result<()>| drop(sender.send(result.map(|()| source)));
-            self.runtime.submit(Request::write(ticket, offset, source, durably, priority, then));
+            self.runtime.submit(Request::write(file, offset, source, durably, priority, then));
         }
         received(receiver)
     }
@@ -152,7 +119,7 @@ impl File {
     /// Makes every completed write and the file's length durable.
     pub async fn sync(&self) -> Result<()> {
         let (sender, receiver) = oneshot::channel();
-        self.runtime.submit(Request::sync(self.ticket()?, |result| drop(sender.send(result))));
+        self.runtime.submit(Request::sync(self.device()?, |result| drop(sender.send(result))));
         received(receiver).await
     }
 
@@ -166,20 +133,21 @@ impl File {
         self.blocking("resize", move |device| device.resize(len)).await
     }
 
-    pub(crate) async fn blocking<T: Send + 'static>(
+    /// Makes a blocking call away from the workers. `verb` names it in an error.
+    pub(super) async fn blocking<T: Send + 'static>(
         &self,
         verb: &'static str,
         call: impl FnOnce(&dyn Device) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let ticket = self.ticket()?;
-        let result = self.runtime.unblock(move || call(ticket.device())).await?;
+        let file = self.device()?;
+        let result = self.runtime.unblock(move || call(file.device())).await?;
         result.map_err(|error| Error::io(verb, &self.path, error))
     }
 
     /// Refuses new requests, waits for those in flight and releases the descriptor.
     pub async fn close(&self) {
         let released = self.released.listen();
-        if self.tickets.iter().filter_map(|ticket| ticket.lock().take()).count() > 0 {
+        if self.shards.iter().filter_map(|shard| shard.lock().take()).count() > 0 {
             released.await;
         }
     }

@@ -4,19 +4,34 @@ use std::{future::poll_fn, sync::Arc, task::Poll, task::Waker, time::Duration};
 
 use futures_channel::oneshot;
 
+use super::{JoinHandle, task::Tasks};
 use crate::{
-    Config, Error, JoinHandle, Poison, Result,
-    backend::{Backend, FileSystem, Placement},
+    Config, Error, Poison, Result,
+    backend::{Backend, FileSystem, Placement, Request},
     os,
-    request::Request,
-    task::Tasks,
 };
+
+/// Starts a runtime with the given number of workers.
+#[cfg(feature = "sim")]
+type Start = Box<dyn Fn(usize) -> Runtime>;
+
+#[cfg(feature = "sim")]
+thread_local! {
+    static SUBSTITUTE: std::cell::RefCell<Option<Start>> = const { std::cell::RefCell::new(None) };
+}
+
+/// Makes [`Runtime::start`] on this thread call `start`, or with `None` start real workers again.
+#[cfg(feature = "sim")]
+pub(crate) fn substitute_start(start: Option<Start>) {
+    SUBSTITUTE.set(start);
+}
 
 /// A set of workers. They run until [`stop`](Self::stop).
 #[derive(Clone)]
 pub struct Runtime(Arc<Tasks>);
 
-/// Workers that several databases share. They stop when this and all its guests are gone.
+/// Workers that several databases share. Each database runs on them as a *guest*: a [`Runtime`]
+/// with its own set of tasks. The workers stop when the host and all its guests are gone.
 pub struct Host(Runtime);
 
 impl Host {
@@ -32,7 +47,7 @@ impl Host {
 
     /// A runtime on these workers whose stop ends only its own tasks.
     pub fn guest(self: &Arc<Self>) -> Runtime {
-        Runtime(Arc::new(Tasks::new(self.0.0.backend.clone(), Some(self.clone()))))
+        Runtime(Arc::new(Tasks::new(self.0.backend().clone(), Some(self.clone()))))
     }
 }
 
@@ -46,7 +61,7 @@ impl Runtime {
     /// Starts the workers. Work may be handed to them at once.
     pub fn start(config: Config) -> Result<Self> {
         #[cfg(feature = "sim")]
-        if let Some(runtime) = crate::sim::with_current(|world| world.start_runtime(config.workers))
+        if let Some(runtime) = SUBSTITUTE.with_borrow(|start| Some(start.as_ref()?(config.workers)))
         {
             return Ok(runtime);
         }
@@ -57,14 +72,18 @@ impl Runtime {
         Self(Arc::new(Tasks::new(backend, None)))
     }
 
+    fn backend(&self) -> &Arc<dyn Backend> {
+        self.0.backend()
+    }
+
     /// The number of workers.
     pub fn workers(&self) -> usize {
-        self.0.backend.workers()
+        self.backend().workers()
     }
 
     /// Whether every worker that has started drives an io_uring ring.
     pub fn uses_io_uring(&self) -> bool {
-        self.0.backend.uses_io_uring()
+        self.backend().uses_io_uring()
     }
 
     /// Starts a task on any worker.
@@ -85,14 +104,16 @@ impl Runtime {
         self.0.spawn(future, Placement::Pinned(index % self.workers()))
     }
 
-    /// Starts one of the engine's own tasks on worker `index`. If it fails or panics, `poison` blows.
+    /// Starts a task that the engine cannot do without on worker `index`. If it fails or panics,
+    /// its error is set in `poison`.
     pub fn spawn_vital(
         &self,
         index: usize,
         poison: &Arc<Poison>,
         future: impl Future<Output = Result<()>> + Send + 'static,
     ) -> JoinHandle<()> {
-        let (task, poison) = (self.spawn_on(index, future), poison.clone());
+        let task = self.spawn_on(index, future);
+        let poison = poison.clone();
         self.spawn_on(index, async move {
             if let Err(error) = task.await.flatten() {
                 poison.set(error);
@@ -102,7 +123,7 @@ impl Runtime {
 
     /// The time since the runtime started.
     pub fn now(&self) -> Duration {
-        self.0.backend.now()
+        self.backend().now()
     }
 
     /// Waits for `duration`, or until the runtime stops.
@@ -114,7 +135,7 @@ impl Runtime {
                 return Poll::Ready(());
             }
             if !registered.as_ref().is_some_and(|waker| waker.will_wake(context.waker()))
-                && !self.0.backend.wake_at(deadline, context.waker().clone())
+                && !self.backend().wake_at(deadline, context.waker().clone())
             {
                 return Poll::Ready(());
             }
@@ -126,13 +147,13 @@ impl Runtime {
 
     /// An unpredictable number.
     pub fn entropy(&self) -> u64 {
-        self.0.backend.entropy()
+        self.backend().entropy()
     }
 
     /// If the caller is a task of this runtime, keeps the workers running until that task ends.
     pub fn outlive_current_task(&self) {
-        if self.0.backend.is_worker_thread() {
-            self.0.linger();
+        if self.backend().is_worker_thread() {
+            self.0.delay_stop_for_current_task();
         }
     }
 
@@ -141,34 +162,36 @@ impl Runtime {
         self.0.request_stop();
     }
 
+    /// Stops at once, as the death of the process would.
     #[cfg(feature = "sim")]
     pub(crate) fn kill(&self) {
-        self.0.stop_if(|_| true);
+        self.0.stop_now();
     }
 
     /// Waits until the threads are gone. Returns at once while they are held for a task, which may
     /// be the caller or may be waiting for it.
     pub async fn stopped(&self) {
-        if self.0.backend.is_worker_thread() || self.0.has_lingering_tasks() {
+        if self.backend().is_worker_thread() || self.0.is_stop_delayed() {
             return;
         }
-        if self.0.is_guest { self.0.departed().await } else { self.0.backend.stopped().await }
+        if self.0.is_guest() { self.0.left_host().await } else { self.backend().stopped().await }
     }
 
     pub(crate) fn submit(&self, request: Request) {
-        self.0.backend.submit(request);
+        self.backend().submit(request);
     }
 
     pub(crate) fn file_system(&self) -> Arc<dyn FileSystem> {
-        self.0.backend.file_system()
+        self.backend().file_system()
     }
 
+    /// Runs a call that may block, away from the workers.
     pub(crate) async fn unblock<T: Send + 'static>(
         &self,
         call: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T> {
         let (sender, receiver) = oneshot::channel();
-        self.0.backend.unblock(Box::new(move || drop(sender.send(call()))));
+        self.backend().unblock(Box::new(move || drop(sender.send(call()))));
         receiver.await.map_err(|_| Error::closed())
     }
 }

@@ -1,7 +1,8 @@
 //! The first block of every file, which says what the file is and whose it is.
 
+use super::File;
 use crate::{
-    BLOCK_SIZE, Buffer, Error, ErrorKind, File, Priority, Result,
+    BLOCK_SIZE, Buffer, Error, ErrorKind, Priority, Result,
     codec::{self, Decoder},
 };
 

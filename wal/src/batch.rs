@@ -59,18 +59,46 @@ pub(crate) struct Edge {
 
 /// Records that go to disk in one write.
 pub(crate) struct Batch {
-    pub(crate) buffer: Buffer,
-    pub(crate) len: usize,
-    pub(crate) number: u64,
-    /// The place in its segment. Zero starts a new segment.
-    pub(crate) offset: usize,
-    pub(crate) last: Gsn,
-    pub(crate) edges: Vec<Edge>,
+    buffer: Buffer,
+    /// The bytes in use, the header included.
+    len: usize,
+    number: u64,
+    offset: usize,
+    last: Gsn,
+    edges: Vec<Edge>,
 }
 
 impl Batch {
     pub(crate) fn new(buffer: Buffer, number: u64, offset: usize) -> Self {
         Self { buffer, len: HEADER_LEN, number, offset, last: Gsn::ZERO, edges: Vec::new() }
+    }
+
+    /// Its place in its log, counting from 0.
+    pub(crate) fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// Its place in its segment. Zero starts a new segment.
+    pub(crate) fn offset(&self) -> usize {
+        self.offset
+    }
+
+    pub(crate) fn last(&self) -> Gsn {
+        self.last
+    }
+
+    /// The dependencies of its records on other logs.
+    pub(crate) fn edges(&self) -> &[Edge] {
+        &self.edges
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub(crate) fn has_room_for(&self, record_len: usize) -> bool {
+        self.len + record_len <= self.buffer.len()
     }
 
     pub(crate) fn is_empty(&self) -> bool {

@@ -22,7 +22,8 @@ impl LogId {
     }
 }
 
-/// The name of a record: a counter in the high 56 bits and its log in the low 8.
+/// A *global sequence number*, which names a record: a counter in the high 56 bits and its log in
+/// the low 8.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
 pub struct Gsn(pub u64);
 

@@ -1,18 +1,22 @@
 //! Per-worker write-ahead logs for yieldstore. This crate is internal: use `yieldstore`.
 //!
-//! Records are opaque bytes. Each gets a [`Gsn`], which orders it and names its log.
+//! Records are opaque bytes. Each gets a [`Gsn`], which orders it and names its log. A record *rests
+//! on* the earlier records of its own log, on its [`Dependencies`], and on whatever those rest on.
+//! A log is written in *batches* of records, into *segments* of the one file that all logs share.
+//!
+//! `write` appends and flushes, and `replay` reads back. They know nothing of each other, and share
+//! the stored forms in the files beside them.
 //!
 //! # Rules
 //!
-//! 1. A record's GSN is above those of all the records it rests on: the earlier ones in its own log,
-//!    its [`Dependencies`], and whatever those rest on.
-//! 2. A record is *durable* when it and all it rests on are on disk. Replay keeps every durable
-//!    record, and never keeps a record without all it rests on.
-//! 3. A log has one write in flight, and a written block is never rewritten while replay needs it.
-//!    So only a log's last batch can be torn, and a flaw before that is corruption.
-//! 4. Every open starts a new generation with empty logs. Records that a replay discarded carry an old
-//!    generation and cannot come back.
-//! 5. After a failed write no record becomes durable again.
+//! - **GSNs follow dependencies.** A record's GSN is above those of all the records it rests on.
+//! - **Durable means replayable.** A record is *durable* when it and all it rests on are on disk.
+//!   Replay keeps every durable record, and never keeps a record without all it rests on.
+//! - **Only the last batch tears.** A log has one write in flight, and a written block is never
+//!   rewritten while replay needs it. So a flaw before a log's last batch is corruption.
+//! - **A generation for each open.** Every open starts a new generation with empty logs. Records
+//!   that a replay discarded carry an old generation and cannot come back.
+//! - **Failure is final.** After a failed write no record becomes durable again.
 //!
 //! # Departures
 //!
@@ -21,14 +25,14 @@
 //! a change depends on. A commit waits for those records alone, and an idle log holds nobody back.
 
 mod batch;
-mod frontier;
+mod cut;
 mod gsn;
 mod replay;
 mod segments;
-mod tail;
-mod writer;
+mod write;
 
 pub use batch::MAX_RECORD_LEN;
+pub use cut::Cut;
 pub use gsn::{Dependencies, Gsn, LogId, MAX_LOGS};
 pub use replay::Replay;
-pub use writer::{Cut, Wal};
+pub use write::Wal;

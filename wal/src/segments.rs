@@ -19,11 +19,13 @@ pub(crate) const FIRST_SEGMENT: u64 = 2 * BLOCK_SIZE as u64;
 pub(crate) const SEGMENT_SIZES: std::ops::RangeInclusive<usize> = 64 << 10..=2 << 20;
 /// How many free segments stand ready, so that a commit seldom waits for the file to grow.
 const SPARE: usize = 2;
+/// A log whose batches average this length is being written in bulk.
 const BULK_BATCH_LEN: u64 = 32 << 10;
+/// The file then grows by this many segments at a time.
 const BULK_GROWTH: usize = 4;
 
-/// Small enough that the logs' partly used segments are a small share of `log_size`, and that a
-/// replay can hold two for each log.
+/// The size of a segment. It is small enough that the logs' partly used segments are a small share
+/// of `log_size`, and that a replay can hold two for each log in memory.
 pub(crate) fn segment_size(log_size: u64, logs: usize) -> usize {
     let share = (log_size / 16).min(16 << 20) as usize / logs;
     1 << share.clamp(*SEGMENT_SIZES.start(), *SEGMENT_SIZES.end()).ilog2()
@@ -34,7 +36,7 @@ pub(crate) async fn checked_length(file: &File) -> Result<u64> {
     let len = file.size().await?;
     if len >= FIRST_SEGMENT {
         let block = file.read(LENGTH_BLOCK, Buffer::zeroed(BLOCK_SIZE)).await?;
-        // A torn block promises nothing.
+        // A crash may have torn the block, and the length then goes unchecked.
         let promised = Decoder(&block[4..]).u64().filter(|_| codec::is_sealed(&block));
         if promised.is_none_or(|promised| promised <= len) {
             return Ok(len);
@@ -43,6 +45,8 @@ pub(crate) async fn checked_length(file: &File) -> Result<u64> {
     Err(Error::corruption(file.path(), "it is shorter than it should be"))
 }
 
+/// Records that the file has at least `len` bytes, so that an open notices if it has been cut
+/// short.
 async fn promise_length(file: &File, len: u64) -> Result<()> {
     let mut block = Buffer::zeroed(BLOCK_SIZE);
     block[4..12].copy_from_slice(&len.to_le_bytes());
@@ -57,17 +61,18 @@ pub(crate) async fn format(file: &File) -> Result<()> {
 
 pub(crate) struct Segments {
     file: Arc<File>,
-    pub(crate) size: usize,
+    size: usize,
     state: Mutex<State>,
     changed: Signal,
 }
 
 struct State {
     end: u64,
-    /// File positions.
+    /// The positions of the segments that no log owns.
     free: BTreeSet<u64>,
-    /// Each log's segments, oldest first, with the number of their first batch.
+    /// Each log's segments, oldest first: the number of the first batch, and the position.
     owned: Box<[VecDeque<(u64, u64)>]>,
+    /// Whether any log has asked for a segment. Until then the file does not grow.
     used: bool,
     /// Whether the last full segment was written in few, large batches.
     in_bulk: bool,
@@ -97,6 +102,10 @@ impl Segments {
             in_bulk: false,
         };
         Ok(Self { file, size, state: Mutex::new(state), changed: Signal::default() })
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.size
     }
 
     /// Gives `log` a segment that will start with batch `number`, and returns its position.

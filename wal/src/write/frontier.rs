@@ -1,10 +1,11 @@
-//! Works out which records are durable (rule 2) from what each log has written.
+//! Works out which records are durable from what each log has written (*durable means replayable*).
 
 use std::collections::VecDeque;
 
 use crate::{Gsn, LogId, batch::Edge};
 
-pub(crate) struct Frontier(Box<[Progress]>);
+/// The end of each log's durable prefix.
+pub(super) struct Frontier(Box<[Progress]>);
 
 struct Progress {
     written: Gsn,
@@ -14,13 +15,13 @@ struct Progress {
 }
 
 impl Frontier {
-    pub(crate) fn new(logs: usize, base: Gsn) -> Self {
+    pub(super) fn new(logs: usize, base: Gsn) -> Self {
         let start = |_| Progress { written: base, durable: base, edges: VecDeque::new() };
         Self((0..logs).map(start).collect())
     }
 
     /// Notes a written batch, and reports each log whose durable prefix grows as a result.
-    pub(crate) fn advance(
+    pub(super) fn advance(
         &mut self,
         last: Gsn,
         edges: &[Edge],
@@ -29,8 +30,9 @@ impl Frontier {
         let progress = &mut self.0[last.log().index()];
         progress.written = last;
         progress.edges.extend(edges);
-        // Edges point to lower GSNs (rule 1), so they form no cycle and each pass but the last
-        // consumes one or more.
+        // A log is durable up to its first record that needs one which is not. Each advance may
+        // unblock other logs, so the passes repeat until nothing changes. They end, because edges
+        // point to lower GSNs (*GSNs follow dependencies*) and so form no cycle.
         let mut changed = true;
         while std::mem::take(&mut changed) {
             for index in 0..self.0.len() {

@@ -12,46 +12,66 @@ use crate::{
 
 const SPARE_BUFFERS: usize = 3;
 
-pub(crate) struct Tail {
+pub(super) struct Tail {
     log: LogId,
     segment_size: usize,
     /// The next record's counter is above this one.
-    pub(crate) counter: u64,
+    counter: u64,
+    /// The batch that takes the next record.
     open: Batch,
-    sealed: VecDeque<Batch>,
+    /// The closed batches that wait for the disk, oldest first.
+    full: VecDeque<Batch>,
     spare: Vec<Buffer>,
-    /// The latest record of each other log that this one has already named.
-    named: Box<[Gsn]>,
-    /// File space used since the owner last took this count.
-    pub(crate) new_volume: u64,
+    /// The latest record of each other log that this one is known to rest on. A record rests on the
+    /// earlier ones of its log, so it need not store such a dependency again.
+    rests_on: Box<[Gsn]>,
+    /// The file space that closed batches have filled since the last `take_new_volume`.
+    new_volume: u64,
 }
 
 impl Tail {
-    pub(crate) fn new(log: LogId, logs: usize, segment_size: usize, base: Gsn) -> Self {
+    pub(super) fn new(log: LogId, logs: usize, segment_size: usize, base: Gsn) -> Self {
         Self {
             log,
             segment_size,
             counter: base.counter(),
             open: Batch::new(Buffer::default(), 0, 0),
-            sealed: VecDeque::new(),
+            full: VecDeque::new(),
             spare: Vec::new(),
-            named: vec![base; logs].into(),
+            rests_on: vec![base; logs].into(),
             new_volume: 0,
         }
     }
 
     /// The number of the batch that takes the next record.
-    pub(crate) fn open_batch(&self) -> u64 {
-        self.open.number
+    pub(super) fn open_batch(&self) -> u64 {
+        self.open.number()
     }
 
     /// The number of full batches that wait for the disk.
-    pub(crate) fn backlog(&self) -> usize {
-        self.sealed.len()
+    pub(super) fn queued_batches(&self) -> usize {
+        self.full.len()
+    }
+
+    /// Makes later records count from above `counter`, and returns what they count from.
+    pub(super) fn raise_counter(&mut self, counter: u64) -> u64 {
+        self.counter = self.counter.max(counter);
+        self.counter
     }
 
     #[inline]
-    pub(crate) fn append(
+    pub(super) fn has_new_volume(&self) -> bool {
+        self.new_volume > 0
+    }
+
+    pub(super) fn take_new_volume(&mut self) -> u64 {
+        std::mem::take(&mut self.new_volume)
+    }
+
+    /// Adds a record above all its dependencies (*GSNs follow dependencies*). It stores only those
+    /// that a crash could lose without losing an earlier record of this log.
+    #[inline]
+    pub(super) fn append(
         &mut self,
         dependencies: &Dependencies,
         is_durable: impl Fn(Gsn) -> bool,
@@ -61,16 +81,16 @@ impl Tail {
         for gsn in dependencies.iter() {
             self.counter = self.counter.max(gsn.counter());
             if gsn.log() != self.log
-                && let Some(named) = self.named.get_mut(gsn.log().index())
-                && *named < gsn
+                && let Some(rests_on) = self.rests_on.get_mut(gsn.log().index())
+                && *rests_on < gsn
             {
-                *named = gsn;
+                *rests_on = gsn;
                 needs.extend((!is_durable(gsn)).then_some(gsn));
             }
         }
         self.counter += 1;
         let len = Batch::record_len(needs.len(), payload.len());
-        if self.open.len + len > self.open.buffer.len() {
+        if !self.open.has_room_for(len) {
             self.make_room(len);
         }
         let gsn = Gsn::new(self.counter, self.log);
@@ -78,37 +98,41 @@ impl Tail {
         gsn
     }
 
+    /// Opens a batch with room for a record of `len` bytes, in a new segment if need be.
     #[cold]
     fn make_room(&mut self, len: usize) {
-        self.seal();
-        let left = self.segment_size - self.open.offset;
-        if self.open.len + len > left {
+        self.close_batch();
+        let mut offset = self.open.offset();
+        let left = self.segment_size - offset;
+        if self.open.len() + len > left {
             self.new_volume += left as u64;
-            self.open.offset = 0;
+            offset = 0;
         }
         let capacity = self.segment_size.min(MAX_BATCH_LEN);
-        self.open.buffer = self.spare.pop().unwrap_or_else(|| Buffer::zeroed(capacity));
-        self.open.buffer.set_len(capacity.min(self.segment_size - self.open.offset));
+        let mut buffer = self.spare.pop().unwrap_or_else(|| Buffer::zeroed(capacity));
+        buffer.set_len(capacity.min(self.segment_size - offset));
+        self.open = Batch::new(buffer, self.open.number(), offset);
     }
 
-    fn seal(&mut self) {
+    /// Queues the open batch for writing. Its successor gets a buffer with its first record.
+    fn close_batch(&mut self) {
         if !self.open.is_empty() {
-            let end = self.open.offset + self.open.padded_len();
-            let next = Batch::new(Buffer::default(), self.open.number + 1, end);
+            let end = self.open.offset() + self.open.padded_len();
+            let next = Batch::new(Buffer::default(), self.open.number() + 1, end);
             self.new_volume += self.open.padded_len() as u64;
-            self.sealed.push_back(std::mem::replace(&mut self.open, next));
+            self.full.push_back(std::mem::replace(&mut self.open, next));
         }
     }
 
     /// The next batch to write: a full one, or with `demanded` whatever there is.
-    pub(crate) fn take(&mut self, demanded: bool) -> Option<Batch> {
-        if demanded && self.sealed.is_empty() {
-            self.seal();
+    pub(super) fn take(&mut self, demanded: bool) -> Option<Batch> {
+        if demanded && self.full.is_empty() {
+            self.close_batch();
         }
-        self.sealed.pop_front()
+        self.full.pop_front()
     }
 
-    pub(crate) fn recycle(&mut self, buffer: Buffer) {
+    pub(super) fn recycle(&mut self, buffer: Buffer) {
         if self.spare.len() < SPARE_BUFFERS {
             self.spare.push(buffer);
         }

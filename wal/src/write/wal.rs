@@ -1,67 +1,23 @@
-//! Appending to the logs, flushing them, and waiting for durability.
+//! The logs of a database as a whole, and the tasks that flush them.
 
-use std::{
-    future::poll_fn,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, AtomicUsize, Ordering::*},
-    },
-    task::{Poll, Waker},
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use crossbeam_utils::CachePadded;
-use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use yieldstore_runtime::test_hooks::{self, Safeguard};
 use yieldstore_runtime::{
     File, Latencies, LatencyCounts, Poison, Priority, Result, Runtime, Signal, local,
+    test_hooks::{self, Safeguard},
 };
 
+use super::{frontier::Frontier, log::Log, tail::Tail};
 use crate::{
-    Dependencies, Gsn, LogId, MAX_LOGS, MAX_RECORD_LEN,
+    Cut, Dependencies, Gsn, LogId, MAX_RECORD_LEN,
     batch::Batch,
-    frontier::Frontier,
-    gsn::AtomicGsn,
     segments::{self, Segments},
-    tail::Tail,
 };
-
-/// Writers wait while this many full batches of their log do.
-const MAX_BACKLOG: usize = 2;
-
-/// A line across all logs. Replay from a cut yields the records above it.
-#[derive(Clone, Debug, Default, Eq, PartialEq)]
-pub struct Cut {
-    /// The random number that marks this run's batches (rule 4).
-    pub generation: u64,
-    /// The size of this run's segments.
-    pub segment_size: u32,
-    /// The highest GSN below the line.
-    pub after: Gsn,
-    /// For each log, the first batch that can hold a record above the line. With no logs there is
-    /// nothing to replay.
-    pub first_batches: Vec<u64>,
-}
-
-impl Cut {
-    /// The start of a new generation, whose records all come after `latest`.
-    pub fn first(generation: u64, logs: usize, log_size: u64, latest: Gsn) -> Self {
-        assert!((1..=MAX_LOGS).contains(&logs));
-        let segment_size = segments::segment_size(log_size, logs) as u32;
-        Self { generation, segment_size, after: latest.in_any_log(), first_batches: vec![0; logs] }
-    }
-}
-
-struct Log {
-    tail: CachePadded<Mutex<Tail>>,
-    appended: AtomicGsn,
-    backlog: AtomicUsize,
-    durable: CachePadded<AtomicGsn>,
-    /// Somebody waits for the records up to this one.
-    demanded: AtomicGsn,
-    flusher: AtomicWaker,
-    waiters: Mutex<Vec<(Gsn, Waker)>>,
-}
 
 /// The logs of one generation.
 pub struct Wal {
@@ -92,21 +48,14 @@ impl Wal {
         log_size: u64,
         poison: Arc<Poison>,
     ) -> Result<Arc<Self>> {
-        let (count, size, base) =
-            (first.first_batches.len(), first.segment_size as usize, first.after);
+        let count = first.first_batches.len();
+        let size = first.segment_size as usize;
+        let base = first.after;
         assert_eq!(files.len(), count + 1);
-        // With a blown poison, as in a read-only open, the file is left as it is.
+        // A read-only open comes with the poison set, and leaves the file as it is.
         let keep = (!poison.is_set()).then(|| log_size.saturating_add(log_size / 4));
         let segments = Segments::adopt(files.swap_remove(count), count, size, keep).await?;
-        let new_log = |index| Log {
-            tail: CachePadded::new(Mutex::new(Tail::new(LogId(index as u8), count, size, base))),
-            appended: AtomicGsn::new(base),
-            backlog: AtomicUsize::new(0),
-            durable: CachePadded::new(AtomicGsn::new(base)),
-            demanded: AtomicGsn::new(base),
-            flusher: AtomicWaker::new(),
-            waiters: Mutex::default(),
-        };
+        let new_log = |index| Log::new(Tail::new(LogId(index as u8), count, size, base), base);
         let wal = Arc::new(Self {
             logs: (0..count).map(new_log).collect(),
             generation: first.generation,
@@ -119,9 +68,10 @@ impl Wal {
             poison,
         });
         for (index, file) in files.into_iter().enumerate() {
-            let (this, id, clock) = (wal.clone(), LogId(index as u8), runtime.clone());
+            let this = wal.clone();
+            let clock = runtime.clone();
             runtime.spawn_vital(index, &wal.poison, async move {
-                this.flush_forever(id, &file, &clock).await
+                this.flush_forever(LogId(index as u8), &file, &clock).await
             });
         }
         let this = wal.clone();
@@ -141,15 +91,15 @@ impl Wal {
     /// The log that suits the calling thread.
     #[inline]
     pub fn local_log(&self) -> LogId {
-        let lane = local::thread_index();
-        LogId(if lane < self.logs.len() { lane } else { lane % self.logs.len() } as u8)
+        let thread = local::thread_index();
+        LogId(if thread < self.logs.len() { thread } else { thread % self.logs.len() } as u8)
     }
 
     /// Adds a record to a log's memory. It never waits, so callers ask [`has_room`](Self::has_room)
     /// before they take latches.
     ///
-    /// `admit` runs under the log's lock. Once it refuses, a [`cut`](Self::cut) covers every record
-    /// that it let through.
+    /// `admit` can refuse the record, and runs under the log's lock. So once a caller has made it
+    /// refuse, a [`cut`](Self::cut) is sure to cover every record that it let through before.
     #[inline]
     pub fn append(
         &self,
@@ -160,28 +110,14 @@ impl Wal {
     ) -> Result<Gsn> {
         assert!(payload.len() <= MAX_RECORD_LEN);
         self.poison.check()?;
-        let log = &self.logs[id.index()];
-        let mut tail = log.tail.lock();
-        admit()?;
-        let gsn = tail.append(dependencies, |gsn| self.is_durable(gsn), payload);
-        log.appended.set(gsn);
-        if tail.new_volume > 0 {
-            self.account(log, &mut tail);
-            drop(tail);
-            log.flusher.wake();
-        }
-        Ok(gsn)
-    }
-
-    fn account(&self, log: &Log, tail: &mut Tail) {
-        self.volume.fetch_add(std::mem::take(&mut tail.new_volume), Relaxed);
-        log.backlog.store(tail.backlog(), Relaxed);
+        let is_durable = |gsn| self.is_durable(gsn);
+        self.logs[id.index()].append(dependencies, payload, admit, is_durable, &self.volume)
     }
 
     /// Whether the log's memory is within its bound.
     #[inline]
     pub fn has_room(&self, id: LogId) -> bool {
-        self.logs[id.index()].backlog.load(Relaxed) < MAX_BACKLOG
+        self.logs[id.index()].has_room()
     }
 
     /// The bytes of file space that this generation has used, recycled space included.
@@ -203,80 +139,65 @@ impl Wal {
     /// Whether recovery is sure to keep the record.
     #[inline]
     pub fn is_durable(&self, gsn: Gsn) -> bool {
-        gsn <= self.base
-            || self.logs.get(gsn.log().index()).is_some_and(|log| gsn <= log.durable.get())
+        gsn <= self.base || self.logs.get(gsn.log().index()).is_some_and(|log| gsn <= log.durable())
     }
 
-    /// Whether the poison has blown. From then on, [`is_durable`](Self::is_durable) keeps its answers.
+    /// Whether the logs have failed or closed. From then on, [`is_durable`](Self::is_durable) never
+    /// changes its answer (*failure is final*).
     #[inline]
     pub fn has_stopped(&self) -> bool {
-        // A flush that saw the poison intact is still publishing under this lock.
+        // A flush that found no poison may still be publishing its batch, under this lock.
         self.poison.is_set().then(|| drop(self.frontier.lock())).is_some()
     }
 
-    /// Whether the logs have come this far. A page that claims a later GSN has outrun its log.
+    /// Whether the logs have handed out this GSN. A page with a later one holds a change that its
+    /// log has lost.
     pub fn has_issued(&self, gsn: Gsn) -> bool {
         gsn <= self.base
-            || self.logs.get(gsn.log().index()).is_some_and(|log| gsn <= log.appended.get())
+            || self.logs.get(gsn.log().index()).is_some_and(|log| gsn <= log.appended())
     }
 
     /// The last record of every log.
     pub fn latest(&self) -> Dependencies {
         let mut latest = Dependencies::default();
-        self.logs.iter().for_each(|log| latest.add(log.appended.get()));
+        self.logs.iter().for_each(|log| latest.add(log.appended()));
         latest
     }
 
     /// Starts making the record durable.
     pub fn demand(&self, gsn: Gsn) {
-        if let Some(log) = self.logs.get(gsn.log().index())
-            && log.demanded.raise(gsn)
-        {
-            log.flusher.wake();
+        if let Some(log) = self.logs.get(gsn.log().index()) {
+            log.demand(gsn);
         }
     }
 
     /// Makes the records durable.
     pub async fn make_durable(&self, records: &Dependencies) -> Result<()> {
         records.iter().for_each(|gsn| self.demand(gsn));
-        for gsn in records.iter() {
-            let mut registered: Option<Waker> = None;
-            poll_fn(|context| {
-                if self.is_durable(gsn) {
-                    return Poll::Ready(Ok(()));
-                }
-                let mut waiters = self.logs[gsn.log().index()].waiters.lock();
-                // Read in this order, a blown poison cannot hide a record that became durable first.
-                let healthy = self.poison.check();
-                if self.is_durable(gsn) {
-                    return Poll::Ready(Ok(()));
-                }
-                healthy?;
-                if !registered.as_ref().is_some_and(|waker| waker.will_wake(context.waker())) {
-                    waiters.push((gsn, registered.insert(context.waker().clone()).clone()));
-                }
-                local::refill_budget();
-                Poll::Pending
-            })
-            .await?;
+        for gsn in records.iter().filter(|&gsn| !self.is_durable(gsn)) {
+            self.logs[gsn.log().index()].until_durable(gsn, &self.poison).await?;
         }
         Ok(())
     }
 
-    /// Draws a line that every record appended so far is below.
+    /// Draws a line that every record appended so far is below, without stopping the writers.
+    ///
+    /// It makes three passes over the logs:
+    ///
+    /// 1. Note each log's open batch, where a replay will start.
+    /// 2. Find the highest counter, which is the line. Every record in an earlier batch is below it,
+    ///    since it was appended before the first pass.
+    /// 3. Raise every log to that counter, so that all records from here on are above the line.
     pub fn cut(&self) -> Cut {
-        // A record in an earlier batch is counted by the second pass, and one appended after the
-        // third lies above the line.
-        let first_batches = self.logs.iter().map(|log| log.tail.lock().open_batch()).collect();
-        let counter = self.logs.iter().map(|log| log.tail.lock().counter).max().unwrap_or(0);
+        let first_batches = self.logs.iter().map(Log::open_batch).collect();
+        let counter = self.logs.iter().map(|log| log.raise_counter(0)).max().unwrap_or(0);
         for log in &self.logs {
-            let mut tail = log.tail.lock();
-            tail.counter = tail.counter.max(counter);
+            log.raise_counter(counter);
         }
         let after = Gsn::new(counter, LogId(0)).in_any_log();
         Cut {
             generation: self.generation,
-            segment_size: self.segments.size as u32,
+            segment_size: self.segments.size() as u32,
             after,
             first_batches,
         }
@@ -287,70 +208,53 @@ impl Wal {
         self.segments.release(&cut.first_batches);
     }
 
+    /// Writes one log's batches, one at a time (*only the last batch tears*).
     async fn flush_forever(&self, id: LogId, file: &File, clock: &Runtime) -> Result<()> {
         let log = &self.logs[id.index()];
-        let (mut written, mut segment) = (self.base, 0);
+        let mut written = self.base;
+        let mut segment = 0;
         loop {
-            let mut batch = self.next_batch(log, written).await?;
+            let mut batch = log.next_batch(written, &self.volume, &self.poison).await?;
             self.progress.notify();
-            batch.edges.iter().for_each(|edge| self.demand(edge.needs));
-            if batch.offset == 0 {
-                segment = self.segments.take(id, batch.number, &self.poison).await?;
+            // The batch is not durable before the records that it needs, so their logs flush too.
+            batch.edges().iter().for_each(|edge| self.demand(edge.needs));
+            if batch.offset() == 0 {
+                segment = self.segments.take(id, batch.number(), &self.poison).await?;
             }
-            let position = segment + batch.offset as u64;
-            let (bytes, began) = (batch.finish(self.generation, id, position), clock.now());
+            let position = segment + batch.offset() as u64;
+            let bytes = batch.finish(self.generation, id, position);
+            let began = clock.now();
             let bytes = if test_hooks::is_on(Safeguard::LogSync) {
                 file.write_durably(position, bytes, Priority::Log).await?
             } else {
                 file.write(position, bytes).await?
             };
             self.write_latencies.record(clock.now() - began);
-            log.tail.lock().recycle(bytes);
-            written = batch.last;
+            log.recycle(bytes);
+            written = batch.last();
             self.publish(&batch)?;
         }
     }
 
-    async fn next_batch(&self, log: &Log, written: Gsn) -> Result<Batch> {
-        poll_fn(|context| {
-            log.flusher.register(context.waker());
-            self.poison.check()?;
-            let mut tail = log.tail.lock();
-            let batch = tail.take(log.demanded.get() > written);
-            self.account(log, &mut tail);
-            batch.map_or(Poll::Pending, |batch| Poll::Ready(Ok(batch)))
-        })
-        .await
-    }
-
+    /// Counts a batch as written, and wakes the waiters of every log that this makes more durable.
     fn publish(&self, batch: &Batch) -> Result<()> {
         let mut advanced = smallvec::SmallVec::<[LogId; 8]>::new();
         let mut frontier = self.frontier.lock();
         self.poison.check()?;
         let edges =
-            if test_hooks::is_on(Safeguard::WaitForOtherLogs) { &batch.edges[..] } else { &[] };
-        frontier.advance(batch.last, edges, |id, durable| {
-            self.logs[id.index()].durable.set(durable);
+            if test_hooks::is_on(Safeguard::WaitForOtherLogs) { batch.edges() } else { &[] };
+        frontier.advance(batch.last(), edges, |id, durable| {
+            self.logs[id.index()].set_durable(durable);
             advanced.push(id);
         });
         drop(frontier);
-        for id in advanced {
-            let log = &self.logs[id.index()];
-            let durable = log.durable.get();
-            let ready: Vec<_> =
-                log.waiters.lock().extract_if(.., |(gsn, _)| *gsn <= durable).collect();
-            ready.into_iter().for_each(|(_, waker)| waker.wake());
-        }
+        advanced.into_iter().for_each(|id| self.logs[id.index()].wake_satisfied());
         Ok(())
     }
 
-    /// Fails every waiter once the poison is set (rule 5).
+    /// Fails every waiter once the poison is set (*failure is final*).
     async fn fail_waiters(&self) {
         self.poison.wait().await;
-        for log in &self.logs {
-            let waiters = std::mem::take(&mut *log.waiters.lock());
-            waiters.into_iter().for_each(|(_, waker)| waker.wake());
-            log.flusher.wake();
-        }
+        self.logs.iter().for_each(Log::wake_all);
     }
 }

@@ -1,0 +1,8 @@
+//! Appending to the logs, flushing them, and waiting for durability.
+
+mod frontier;
+mod log;
+mod tail;
+mod wal;
+
+pub use wal::Wal;

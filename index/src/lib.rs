@@ -2,15 +2,31 @@
 //!
 //! A tree maps keys to opaque payloads of bounded size.
 //!
+//! # Folders
+//!
+//! Each uses only those above it.
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `node` | One node: its layout, searching it, building it, and the logged steps that change it. |
+//! | `tree` | Descending from the root to a leaf, for one key or many at once. |
+//! | `structure` | Splits and merges. |
+//! | `write` | Changing one row under its leaf's latch. |
+//! | `scan` | Reading leaf after leaf, with read-ahead. |
+//! | `maintenance` | Work on a whole tree: verifying it, moving its nodes, and freeing it. |
+//! | `extent` | Values too large for a leaf. It uses none of the others. |
+//!
 //! # Rules
 //!
-//! 1. A descent validates the parent before it follows a child pointer, and again after it has the
-//!    child's version. So it never asks for a page that was not the right child at that moment.
-//! 2. A split or merge is one edit. It stamps every node whose key range changes, so that later
-//!    changes to that node rest on it. It is never undone.
-//! 3. The root never moves. It is the tree's name.
-//! 4. Any two entries fit into one node, so splitting always makes room.
-//! 5. No contents of a page make a [`Node`] method panic or loop.
+//! - **Validate around the step.** A descent validates the parent before it follows a child pointer,
+//!   and again after it has the child's version. So it never asks for a page that was not the right
+//!   child at that moment.
+//! - **Structure changes are atomic.** A split or merge is one edit, and is never undone. It stamps
+//!   every node whose key range changes, so that later changes to that node rest on it.
+//! - **The root never moves.** Its page id is the tree's name.
+//! - **Two entries always fit.** Any two entries fit into one node, so splitting always makes room.
+//! - **Any bytes are safe to read.** No contents of a page make a [`Node`] method panic or loop,
+//!   since an optimistic reader sees pages while they change.
 //!
 //! # Departures
 //!
@@ -22,34 +38,17 @@
 //! LeanStore runs XMerge when it needs a frame. Here a removal starts it, so a tree that fits in
 //! memory shrinks too, and the pool need not know of trees.
 
-mod builder;
-mod clear;
-mod contention;
 mod extent;
-mod interleave;
-mod leaves;
-mod merge;
+mod maintenance;
 mod node;
-mod read_ahead;
-mod relocate;
-mod repack;
-mod row;
 mod scan;
-mod split;
-mod step;
+mod structure;
 mod tree;
-mod verify;
+mod write;
 
-pub use clear::Cleared;
-pub use contention::Contention;
 pub use extent::{Extent, ExtentWriter, LargeValue, MAX_VALUE_LEN, read_extents};
-pub use interleave::{INTERLEAVED, Located};
-pub use leaves::Leaves;
-pub use node::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Span, is_inner};
-pub use read_ahead::ReadAhead;
-pub use row::Row;
-pub use scan::{LeafCopy, Seek};
-pub use step::redo;
-use tree::Descent;
-pub use tree::{Tree, Visit};
-pub use verify::Walk;
+pub use maintenance::{Cleared, Walk};
+pub use node::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Span, is_inner, redo};
+pub use scan::{LeafCopy, Leaves, ReadAhead, Seek};
+pub use tree::{INTERLEAVED, Located, Tree, Visit};
+pub use write::{Contention, Row};

@@ -1,10 +1,16 @@
-//! Taking a whole tree apart, in steps that can each be the last before a crash.
+//! Freeing a whole tree. It stays a sound tree after every edit, so the work can resume after a
+//! crash.
 
 use yieldstore_bufpool::{Attempt, Edit, EditClass, Exclusive, Page, Pool};
 use yieldstore_runtime::Result;
 use yieldstore_wal::LogId;
 
-use crate::{LeafCopy, Node, ReadAhead, Seek, Span, Tree, merge, node::NODE};
+use crate::{
+    node::{NODE, Node, Span},
+    scan::{LeafCopy, ReadAhead, Seek},
+    structure,
+    tree::Tree,
+};
 
 /// How far clearing has come.
 pub enum Cleared {
@@ -15,8 +21,11 @@ pub enum Cleared {
 }
 
 impl Tree {
-    /// Empties and frees up to `limit` leaves of a tree that nobody else uses. It stops at a leaf for
-    /// which `owns_pages` finds an entry.
+    /// Empties and frees up to `limit` leaves of a tree that nobody else uses.
+    ///
+    /// `owns_pages` says whether a payload points to pages of its own, such as a large value.
+    /// Clearing stops at a leaf with such entries and returns their keys, for the caller to free
+    /// and remove.
     pub async fn clear(
         self,
         pool: &Pool,
@@ -25,7 +34,9 @@ impl Tree {
         limit: usize,
         owns_pages: impl Fn(&Page, Span) -> bool,
     ) -> Result<Cleared> {
-        let (mut from, mut copy, mut emptied) = (Vec::new(), LeafCopy::default(), 0);
+        let mut from = Vec::new();
+        let mut copy = LeafCopy::default();
+        let mut emptied = 0;
         let mut ahead = ReadAhead::new(pool, self);
         while emptied < limit {
             pool.run(|| ahead.copy_leaf(Seek::From(&from), None, &mut copy)).await?;
@@ -59,6 +70,6 @@ impl Tree {
         if Node::new(&root).count() > 0 || Node::new(&root).level() > 0 {
             return Err(pool.damaged(self.0, "is the root of more than one table").into());
         }
-        merge::free(pool, edit, &root).map(|()| root)
+        structure::free(pool, edit, &root).map(|()| root)
     }
 }

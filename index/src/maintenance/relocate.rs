@@ -7,11 +7,11 @@ use yieldstore_runtime::{
 };
 use yieldstore_wal::LogId;
 
-use crate::{Tree, node::child_bytes, split::copy_of};
+use crate::{node::child_bytes, structure::copy_of, tree::Tree};
 
 impl Tree {
-    /// Moves the nodes on the way to `key` that lie at or beyond `end` to lower pages, where there
-    /// are any. The root stays (rule 3).
+    /// Moves the nodes on the way to `key` that lie at or beyond `end` to free pages below it, for
+    /// as long as there are any (but *the root never moves*).
     pub async fn relocate(self, pool: &Pool, log: LogId, key: &[u8], end: PageId) -> Result<()> {
         while pool.run(|| self.relocate_one(pool, log, key, end)).await? {}
         Ok(())

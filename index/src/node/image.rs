@@ -6,12 +6,9 @@ use std::ops::Range;
 
 use yieldstore_bufpool::{Edit, Exclusive, HEADER_LEN, PAGE_SIZE, Page, PageMut};
 
-use crate::{
-    Node,
-    node::{
-        Counts, HEAD_LEN, HINTS_WORD, MAX_KEY_LEN, NODE, PREFIX_OFFSET, Shape, Slot,
-        common_prefix_len, head, heap_len,
-    },
+use super::layout::{
+    Counts, HEAD_LEN, HINTS_WORD, MAX_KEY_LEN, NODE, Node, PREFIX_OFFSET, SLOT_LEN, Shape, Slot,
+    common_prefix_len, head, heap_len,
 };
 
 /// A source of entries for a new node.
@@ -35,7 +32,7 @@ pub(crate) struct Image(Box<Page>);
 
 impl Image {
     pub(crate) fn empty(shape: Shape) -> Self {
-        Self::with_prefix(shape, &[], &[]).expect("nothing fits")
+        Self::with_prefix(shape, &[], &[]).expect("an empty node always fits")
     }
 
     /// Lays out the parts, which are in key order, or returns `None` if they do not fit.
@@ -62,7 +59,7 @@ impl Image {
             Counts { entries: 0, heap_start: PAGE_SIZE, dead: 0, prefix_len: prefix.len() };
         page.write(PREFIX_OFFSET, prefix);
         let mut push = |key: &[u8], payload: &[u8]| {
-            let slot = place(&mut page, &mut counts, 8, key.get(prefix.len()..)?, payload)?;
+            let slot = place(&mut page, &mut counts, SLOT_LEN, key.get(prefix.len()..)?, payload)?;
             page.set_word(counts.slots_end() / 8, slot.0);
             counts.entries += 1;
             Some(())
@@ -94,7 +91,8 @@ impl Image {
         (HEADER_LEN / 8..PAGE_SIZE / 8).for_each(|index| page.set_word(index, self.0.word(index)));
     }
 
-    /// Makes `page` this node, whatever it held.
+    /// Logs and applies a change that makes `page` this node, whatever it held. The gap is left out
+    /// of the log.
     pub(crate) fn log<'a>(mut self, edit: &mut Edit<'a>, page: Exclusive<'a>) {
         let counts = self.node().counts();
         let bytes = self.0.private_bytes();
@@ -106,7 +104,7 @@ impl Image {
 
 /// Writes an entry into the gap, if that leaves `reserve` bytes of it, and returns its slot.
 #[inline]
-pub(crate) fn place(
+pub(super) fn place(
     page: &mut PageMut<'_>,
     counts: &mut Counts,
     reserve: usize,
@@ -124,9 +122,9 @@ pub(crate) fn place(
 
 /// Stores the counts and brings the hints up to date.
 #[inline]
-pub(crate) fn finish(page: &mut PageMut<'_>, counts: Counts) {
+pub(super) fn finish(page: &mut PageMut<'_>, counts: Counts) {
     counts.store(page);
-    if let Some(hints) = Node::new(page).due_hints() {
+    if let Some(hints) = Node::new(page).expected_hints() {
         hints.into_iter().enumerate().for_each(|(at, word)| page.set_word(HINTS_WORD + at, word));
     }
 }

@@ -5,10 +5,11 @@
 use yieldstore_bufpool::{Change, PageMut};
 use yieldstore_runtime::codec::{Decoder, Encode};
 
-use crate::{
-    MAX_ENTRY_LEN, MAX_KEY_LEN, Node,
-    builder::{Image, Part, finish, place},
-    node::{NODE, Shape, Slot, common_prefix_len, heap_len},
+use super::{
+    image::{Image, Part, finish, place},
+    layout::{
+        MAX_ENTRY_LEN, MAX_KEY_LEN, NODE, Node, SLOT_LEN, Shape, Slot, common_prefix_len, heap_len,
+    },
 };
 
 const INSERT: u8 = 1;
@@ -63,12 +64,16 @@ pub fn redo(page: &mut PageMut<'_>, step: &[u8]) -> Option<()> {
     }
 }
 
+/// Puts the entry into the gap if it fits there and has the node's prefix, and otherwise lays the
+/// node out afresh.
 fn apply_insert(page: &mut PageMut<'_>, index: usize, key: &[u8], payload: &[u8]) -> Option<()> {
     let node = Node::new(page);
     let (mut counts, shape) = (node.counts(), node.shape());
     // An empty node is laid out afresh, so that it takes its first key as its prefix.
-    let suffix = (node.count() > 0 && node.covers(key)).then(|| &key[counts.prefix_len..]);
-    if let Some(slot) = suffix.and_then(|suffix| place(page, &mut counts, 8, suffix, payload)) {
+    let suffix = (node.count() > 0 && node.has_prefix_of(key)).then(|| &key[counts.prefix_len..]);
+    if let Some(slot) =
+        suffix.and_then(|suffix| place(page, &mut counts, SLOT_LEN, suffix, payload))
+    {
         let first = counts.first_slot_word();
         for at in (first + index..first + counts.entries).rev() {
             page.set_word(at + 1, page.word(at));
@@ -85,6 +90,7 @@ fn apply_insert(page: &mut PageMut<'_>, index: usize, key: &[u8], payload: &[u8]
     Some(())
 }
 
+/// Puts the payload where the old one was, or else into the gap, or else lays the node out afresh.
 fn apply_replace(page: &mut PageMut<'_>, index: usize, payload: &[u8]) -> Option<()> {
     let node = Node::new(page);
     let (mut counts, old, key) = (node.counts(), node.slot(index), node.key(index));
@@ -105,6 +111,7 @@ fn apply_replace(page: &mut PageMut<'_>, index: usize, payload: &[u8]) -> Option
     Some(())
 }
 
+/// Removes the slot. The entry's bytes stay as dead space until the node is next laid out.
 fn apply_remove(page: &mut PageMut<'_>, index: usize) -> Option<()> {
     let node = Node::new(page);
     let (mut counts, mut shape) = (node.counts(), node.shape());
@@ -127,7 +134,8 @@ fn splice(
     new: Option<Part<'_>>,
 ) -> Option<()> {
     let node = Node::new(page);
-    // Whether the new entry fits was judged with no more than the prefix that it shares.
+    // `Node::fits` assumed the part of the old prefix that the new key shares. So that prefix is
+    // sure to work if a longer one does not.
     let shared = match &new {
         Some(Part::One { key, .. }) => common_prefix_len(&node.prefix(), key),
         _ => node.counts().prefix_len,

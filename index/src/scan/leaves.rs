@@ -3,7 +3,8 @@
 use yieldstore_bufpool::Pool;
 use yieldstore_runtime::Result;
 
-use crate::{LeafCopy, ReadAhead, Seek, Tree};
+use super::{LeafCopy, ReadAhead, Seek};
+use crate::tree::Tree;
 
 /// The leaves in key order, whoever wrote their entries.
 pub struct Leaves<'a> {

@@ -6,11 +6,14 @@ use std::collections::VecDeque;
 use yieldstore_bufpool::{Attempt, Load, PageId, Pool, Purpose, Stall, TrackedScan};
 use yieldstore_runtime::ablation::{self, Technique};
 
-use crate::{Descent, LeafCopy, Seek, Tree};
+use super::{LeafCopy, Seek};
+use crate::tree::{Descent, Tree};
 
-/// A scan of fewer leaves is a lookup to the pool, and writes nothing that others share.
+/// A scan is *long* once it has passed this many leaves, and the pool then tracks it. A shorter one
+/// is treated as lookups, and writes no memory that other threads share.
 const LONG_SCAN_LEAVES: usize = 8;
-/// A scan with this window is likely to need further parents, and would run dry waiting for one.
+/// From this size of window on, the next parents are read ahead too. The reads in flight would
+/// otherwise run out while the scan waits for a parent.
 const WIDE_WINDOW: usize = 64;
 
 /// One scan's way through a tree. Its window of reads grows with it, so a short one reads nothing
@@ -24,7 +27,8 @@ pub struct ReadAhead<'a> {
     /// The number of leaves, from the next one on, that are cached or on their way.
     covered: usize,
     /// Where the leaves after those begin, if that is known and in the range.
-    frontier: Option<Vec<u8>>,
+    window_end: Option<Vec<u8>>,
+    /// The reads that have been started, in scan order. Holding one keeps its page in the pool.
     loads: VecDeque<(PageId, Load<'a>)>,
     tracked_scan: Option<TrackedScan<'a>>,
 }
@@ -33,9 +37,16 @@ impl<'a> ReadAhead<'a> {
     /// For a scan that has read nothing yet.
     #[inline]
     pub fn new(pool: &'a Pool, tree: Tree) -> Self {
-        let (leaves_passed, has_missed, covered, frontier, loads, tracked_scan) =
-            Default::default();
-        Self { pool, tree, leaves_passed, has_missed, covered, frontier, loads, tracked_scan }
+        Self {
+            pool,
+            tree,
+            leaves_passed: 0,
+            has_missed: false,
+            covered: 0,
+            window_end: None,
+            loads: VecDeque::new(),
+            tracked_scan: None,
+        }
     }
 
     /// Copies the leaf that `seek` names, for a scan that stops at `end`.
@@ -53,7 +64,7 @@ impl<'a> ReadAhead<'a> {
                 Some(pool.track_scan(tree.0, position, tree.position(pool, seek.last(end))?));
         }
         if self.has_missed && ablation::uses(Technique::ReadAhead) {
-            self.widen(seek, end)?;
+            self.refill_window(seek, end)?;
         }
         let copied = if is_long {
             tree.copy_with(pool, seek, copy, Descent::visit_in_passing)
@@ -74,19 +85,20 @@ impl<'a> ReadAhead<'a> {
         Ok(())
     }
 
-    /// Fills the window once a quarter of it is used, so that reads stay large.
-    fn widen(&mut self, seek: Seek<'_>, end: Option<&[u8]>) -> Attempt<()> {
+    /// Starts reads until the window is full. The window is as many leaves as the scan has passed,
+    /// and is refilled only once a quarter of it is used, so that neighbours are read together.
+    fn refill_window(&mut self, seek: Seek<'_>, end: Option<&[u8]>) -> Attempt<()> {
         let (pool, window) = (self.pool, self.leaves_passed.min(self.pool.read_ahead_limit()));
         if window < 2 || self.covered > window / 4 * 3 {
             return Ok(());
         }
         while self.covered < window {
-            let from = match &self.frontier {
+            let from = match &self.window_end {
                 _ if self.covered == 0 => seek,
                 Some(fence) => seek.resume(fence),
                 None => break,
             };
-            let run = match self.tree.run(pool, from, end, window - self.covered) {
+            let run = match self.tree.leaf_run(pool, from, end, window - self.covered) {
                 // The scan has leaves to go on with while their next parent arrives.
                 Err(Stall::Miss(inner)) if self.covered > 0 => {
                     pool.read_ahead([inner].into_iter(), Purpose::Early, |_, _| ());
@@ -101,8 +113,8 @@ impl<'a> ReadAhead<'a> {
             let keep = |id, load| self.loads.push_back((id, load));
             let started = pool.read_ahead(run.leaves.iter().copied(), purpose, keep);
             self.covered += started;
-            self.frontier = run.fence.filter(|_| started == run.leaves.len());
-            if self.frontier.is_none() {
+            self.window_end = run.fence.filter(|_| started == run.leaves.len());
+            if self.window_end.is_none() {
                 break;
             }
         }

@@ -1,28 +1,25 @@
 //! Joining underfull nodes, and shortening the tree.
 
-use yieldstore_bufpool::{Attempt, Edit, EditClass, Exclusive, Pool};
+use yieldstore_bufpool::{Attempt, EditClass, Pool};
 use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_runtime::{Result, local};
 use yieldstore_wal::LogId;
 
+use super::{
+    nodes::{MERGED_LIMIT, copy_of, free},
+    xmerge::{SPARSE, xmerge},
+};
 use crate::{
-    Descent, Tree, Visit,
-    builder::{Image, Part},
-    node::{CAPACITY, child_bytes},
-    repack::{SPARSE, repack},
-    split::copy_of,
-    step,
+    node::{CAPACITY, Image, Part, child_bytes, step},
+    tree::{Descent, Tree, Visit},
 };
 
-/// A merged node is left this full at most, so that the next insert does not split it again.
-pub(crate) const MERGED_LIMIT: usize = CAPACITY / 8 * 7;
-
-/// A removal that leaves a leaf sparse, but not underfull, looks around it one time in this many.
-const REPACK_ODDS: u64 = 3;
+/// One in this many removals that leave a leaf sparse, but not underfull, tries an XMerge.
+const XMERGE_ODDS: u64 = 3;
 
 /// Whether to call [`Tree::merge`] after a removal that leaves a leaf like this.
-pub(crate) fn is_worth_a_try(entries: usize, used: usize) -> bool {
-    is_underfull(entries, used) || used < SPARSE && local::random().is_multiple_of(REPACK_ODDS)
+pub(crate) fn is_worth_merging(entries: usize, used: usize) -> bool {
+    is_underfull(entries, used) || used < SPARSE && local::random().is_multiple_of(XMERGE_ODDS)
 }
 
 fn is_underfull(entries: usize, used: usize) -> bool {
@@ -36,6 +33,12 @@ impl Tree {
         Ok(())
     }
 
+    /// Makes the first of these changes that is possible on the way to `key`, and says whether it
+    /// made one:
+    ///
+    /// 1. Join an underfull node with its left or right sibling, trying the lowest level first.
+    /// 2. Replace a root that has a single child by that child.
+    /// 3. Pack the leaf and its neighbours into one leaf fewer.
     pub(crate) fn merge_once(self, pool: &Pool, log: LogId, key: &[u8]) -> Attempt<bool> {
         let path = self.path(pool, key)?;
         for [parent, child] in path.array_windows().rev() {
@@ -62,12 +65,14 @@ impl Tree {
             [root, child, ..] if root.at.node.count() == 0 => {
                 pull_up(pool, log, root.at, child.at).map(|()| true)
             }
-            [.., parent, leaf] => repack(pool, log, parent, leaf.at),
+            [.., parent, leaf] => xmerge(pool, log, parent, leaf.at),
             _ => Ok(false),
         }
     }
 }
 
+/// Joins the two children on either side of `separator`, and says whether they fit into one node.
+/// If one is an empty leaf it is simply freed, and the other is not rewritten.
 fn join(
     pool: &Pool,
     log: LogId,
@@ -86,8 +91,9 @@ fn join(
         }
     }
     let mut edit = pool.edit(log, EditClass::Maintenance)?;
-    let (parent_page, left_page, right_page) =
-        (parent.guard.upgrade()?, left.guard.upgrade()?, right.guard.upgrade()?);
+    let parent_page = parent.guard.upgrade()?;
+    let left_page = left.guard.upgrade()?;
+    let right_page = right.guard.upgrade()?;
     let (kept, freed) = if left_empty { (right_page, left_page) } else { (left_page, right_page) };
     free(pool, &mut edit, &freed)?;
     let mut change = edit.change(parent_page);
@@ -96,7 +102,8 @@ fn join(
     drop(change);
     match merged {
         Some(image) => image.log(&mut edit, kept),
-        // Rule 2: the entries stay as they are, but their range has grown.
+        // The entries stay as they are, but their key range has grown, so the node is stamped
+        // (*structure changes are atomic*).
         None => drop(edit.change(kept)),
     }
     edit.commit()?;
@@ -106,6 +113,8 @@ fn join(
     Ok(true)
 }
 
+/// The node that holds the entries of both, if they fit. Between inner nodes, the separator comes
+/// down from the parent.
 fn merged_image(
     parent: Visit<'_>,
     separator: usize,
@@ -135,11 +144,4 @@ fn pull_up(pool: &Pool, log: LogId, root: Visit<'_>, child: Visit<'_>) -> Attemp
     copy_of(pool, child)?.log(&mut edit, root_page);
     test_hooks::reached(Rare::RootPulledUp);
     Ok(edit.commit().map(drop)?)
-}
-
-/// The caller keeps the page latched until the edit commits, which fails its optimistic readers.
-pub(crate) fn free<'a>(pool: &'a Pool, edit: &mut Edit<'a>, page: &Exclusive<'_>) -> Attempt<()> {
-    edit.depend_on(&page.gsn().into());
-    edit.release(pool.prepare_release(page.id(), 1)?);
-    Ok(())
 }

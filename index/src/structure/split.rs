@@ -1,22 +1,20 @@
 //! Making room in a full leaf.
 
-use yieldstore_bufpool::{Attempt, Edit, EditClass, Pool, Stall};
+use yieldstore_bufpool::{Attempt, Edit, EditClass, Pool};
 use yieldstore_wal::LogId;
 
+use super::nodes::{copy_of, overfull, shortest_between};
 use crate::{
-    Node, Tree, Visit,
-    builder::{Image, Part},
-    node::{CHILD_LEN, Shape, child_bytes, common_prefix_len},
-    step,
-    tree::Waypoint,
+    node::{CHILD_LEN, Image, Node, Part, Shape, child_bytes, step},
+    tree::{Tree, Visit, Waypoint},
 };
 
 /// After this many inserts in a row, each right after the last, more are expected to follow.
-const STREAK: u8 = 3;
+const ASCENDING_STREAK: u8 = 3;
 
 /// Why a leaf is split.
 #[derive(Clone, Copy)]
-pub(crate) enum Need {
+pub(crate) enum SplitReason {
     /// The key is to have a payload of this length.
     Room(usize),
     /// The entries from this one on are to have a latch of their own.
@@ -24,48 +22,55 @@ pub(crate) enum Need {
 }
 
 /// Where to divide a node.
-struct Plan {
+struct SplitPoint {
     /// The number of entries that stay.
     keep: usize,
     /// The lowest key of the new node's range.
     separator: Vec<u8>,
+    /// Whether the new node is expected to take the next inserts of an ascending load.
     ascending: bool,
 }
 
 impl Tree {
-    /// Makes one split on the way to a leaf in which `key` can have a payload of this length. The
-    /// caller then tries again.
+    /// Makes one split on the way to the leaf of `key`. The caller then tries again, so a leaf under
+    /// full ancestors takes several calls.
+    ///
+    /// 1. Find the path to the leaf, and return if it no longer needs to split.
+    /// 2. Choose where to divide the node. If its parent has room for the separator, divide it.
+    /// 3. Otherwise the parent has to split first, so repeat step 2 one level up.
+    /// 4. If even the root is full, give the tree another level.
     pub(crate) fn split(
         self,
         pool: &Pool,
         log: LogId,
         key: &[u8],
-        payload_len: usize,
+        reason: SplitReason,
     ) -> Attempt<()> {
-        self.split_for(pool, log, key, Need::Room(payload_len))
-    }
-
-    pub(crate) fn split_for(self, pool: &Pool, log: LogId, key: &[u8], need: Need) -> Attempt<()> {
         let edit = pool.edit(log, EditClass::Maintenance)?;
         let mut path = self.path(pool, key)?;
         let mut full = path.pop().expect("a path ends in a leaf").at;
         let mut position = full.node.search(key);
-        let mut forced = match need {
-            Need::Room(payload_len) if !full.node.fits(position, key, payload_len) => None,
-            Need::Boundary(keep) if (1..full.node.count()).contains(&keep) => Some(keep),
+        let mut forced = match reason {
+            SplitReason::Room(payload_len) if !full.node.fits(position, key, payload_len) => None,
+            SplitReason::Boundary(keep) if (1..full.node.count()).contains(&keep) => Some(keep),
             _ => return Ok(()),
         };
         while let Some(parent) = path.pop() {
             let last = |way: &Waypoint<'_>| way.child == way.at.node.count();
-            let plan = match forced.take() {
-                Some(keep) => Some(Plan::at(full.node, keep)),
-                None => Plan::new(full.node, position, key, last(&parent) && path.iter().all(last)),
+            let point = match forced.take() {
+                Some(keep) => Some(SplitPoint::at(full.node, keep)),
+                None => SplitPoint::new(
+                    full.node,
+                    position,
+                    key,
+                    last(&parent) && path.iter().all(last),
+                ),
             };
             full.guard.validate()?;
-            let plan =
-                plan.ok_or_else(|| pool.damaged(full.id, "is full without having entries"))?;
-            if parent.at.node.fits_new(&plan.separator, CHILD_LEN) {
-                return divide(pool, edit, parent, full, &plan);
+            let point =
+                point.ok_or_else(|| pool.damaged(full.id, "is full without having entries"))?;
+            if parent.at.node.fits_new(&point.separator, CHILD_LEN) {
+                return divide(pool, edit, parent, full, &point);
             }
             (full, position) = (parent.at, Err(parent.child));
         }
@@ -73,13 +78,16 @@ impl Tree {
     }
 }
 
-impl Plan {
+impl SplitPoint {
+    /// The point after the first `keep` entries of a leaf.
     fn at(leaf: Node<'_>, keep: usize) -> Self {
         let separator = shortest_between(&leaf.key(keep - 1), &leaf.key(keep));
         Self { keep, separator, ascending: false }
     }
 
-    /// `position` is that of the entry which does not fit, and in a leaf `key` is its key.
+    /// Chooses the point for a node that has no room at `position`. In a leaf, `key` is the key
+    /// that does not fit. `rightmost` says that the node is the last of its level. Returns `None`
+    /// if the node has too few entries to divide.
     fn new(
         node: Node<'_>,
         position: Result<usize, usize>,
@@ -87,74 +95,72 @@ impl Plan {
         rightmost: bool,
     ) -> Option<Self> {
         let (count, shape) = (node.count(), node.shape());
-        let next = position.err().filter(|&at| {
+        let ascending_at = position.err().filter(|&at| {
             at > 0
                 && (rightmost && at == count
-                    || shape.streak >= STREAK && usize::from(shape.expected) == at)
+                    || shape.streak >= ASCENDING_STREAK && usize::from(shape.expected) == at)
         });
         (count >= 2).then_some(())?;
-        // Ascending inserts never come back, so the node divides right where they are.
-        let keep = next.unwrap_or_else(|| middle(node));
-        let (keep, separator) = match next {
+        // An ascending load never returns to the keys behind it. Dividing the node at the insert
+        // leaves those in a full node, where dividing it in the middle would leave it half empty.
+        let keep = ascending_at.unwrap_or_else(|| middle(node));
+        let (keep, separator) = match ascending_at {
             _ if shape.level > 0 => (keep.min(count - 1), node.key(keep.min(count - 1))),
             Some(at) if at == count => (keep, shortest_between(&node.key(at - 1), key)),
             Some(at) => (keep, shortest_between(key, &node.key(at))),
             None => return Some(Self::at(node, keep)),
         };
-        Some(Self { keep, separator, ascending: next == Some(count) })
+        Some(Self { keep, separator, ascending: ascending_at == Some(count) })
     }
 }
 
 /// The position that halves the node's bytes and leaves an entry on each side.
 fn middle(node: Node<'_>) -> usize {
-    let size = |index| 8 + node.slot(index).heap_len();
+    let size = |index| node.entry_size(index);
     let mut left = (0..node.count()).map(size).sum::<usize>() / 2;
     let within_half = (0..node.count())
         .take_while(|&index| left.checked_sub(size(index)).map(|rest| left = rest).is_some());
     within_half.count().clamp(1, node.count() - 1)
 }
 
-/// The shortest key above `low` that is not above `high`.
-pub(crate) fn shortest_between(low: &[u8], high: &[u8]) -> Vec<u8> {
-    high[..high.len().min(common_prefix_len(low, high) + 1)].to_vec()
-}
-
+/// Moves the entries of `full` from `point` on into a new right sibling, and adds that to `parent`.
 fn divide<'a>(
     pool: &'a Pool,
     mut edit: Edit<'a>,
     parent: Waypoint<'a>,
     full: Visit<'a>,
-    plan: &Plan,
+    point: &SplitPoint,
 ) -> Attempt<()> {
-    let (parent_page, left_page, node) =
-        (parent.at.guard.upgrade()?, full.guard.upgrade()?, full.node);
+    let parent_page = parent.at.guard.upgrade()?;
+    let left_page = full.guard.upgrade()?;
+    let node = full.node;
     let allocation = pool.find_pages(edit.log(), 1)?;
     let right_page = pool.create(allocation.first, allocation.fresh)?;
 
     let mut shape = Shape {
         level: node.level(),
-        streak: if plan.ascending { STREAK } else { 0 },
+        streak: if point.ascending { ASCENDING_STREAK } else { 0 },
         ..Shape::default()
     };
-    let mut first = plan.keep;
+    let mut first = point.keep;
     if node.level() > 0 {
         // The separator moves up, and its child becomes the new node's first.
         first += 1;
         shape.first_child = node.child(first).number();
     }
-    let right =
-        Image::new(shape, &[Part::Entries(node, first..node.count())], node.counts().prefix_len);
+    let right = Image::new(shape, &[Part::Entries(node, first..node.count())], node.prefix_len());
     let right = right.ok_or_else(|| overfull(pool, full))?;
 
     step::insert(
         &mut edit.change(parent_page),
         parent.child,
-        &plan.separator,
+        &point.separator,
         &[&child_bytes(allocation.first)],
     );
+    // The left node is stamped even if it keeps every entry, because its key range shrinks.
     let mut left = edit.change(left_page);
-    if plan.keep < node.count() {
-        step::truncate(&mut left, plan.keep);
+    if point.keep < node.count() {
+        step::truncate(&mut left, point.keep);
     }
     drop(left);
     right.log(&mut edit, right_page);
@@ -162,9 +168,11 @@ fn divide<'a>(
     Ok(edit.commit().map(drop)?)
 }
 
-/// Moves the root's contents into a new only child, which the next split divides (rule 3).
+/// Moves the root's contents into a new only child, which the next split divides (*the root never
+/// moves*).
 fn push_down<'a>(pool: &'a Pool, mut edit: Edit<'a>, root: Visit<'a>) -> Attempt<()> {
-    let (root_page, node) = (root.guard.upgrade()?, root.node);
+    let root_page = root.guard.upgrade()?;
+    let node = root.node;
     let allocation = pool.find_pages(edit.log(), 1)?;
     let child_page = pool.create(allocation.first, allocation.fresh)?;
     let level = node.level().checked_add(1).ok_or_else(|| overfull(pool, root))?;
@@ -173,15 +181,4 @@ fn push_down<'a>(pool: &'a Pool, mut edit: Edit<'a>, root: Visit<'a>) -> Attempt
         .log(&mut edit, root_page);
     edit.allocate(allocation);
     Ok(edit.commit().map(drop)?)
-}
-
-/// The image of a latched node.
-pub(crate) fn copy_of(pool: &Pool, original: Visit<'_>) -> Attempt<Image> {
-    let node = original.node;
-    Image::new(node.shape(), &[Part::Entries(node, 0..node.count())], node.counts().prefix_len)
-        .ok_or_else(|| overfull(pool, original))
-}
-
-fn overfull(pool: &Pool, node: Visit<'_>) -> Stall {
-    pool.damaged(node.id, "holds more than a node can").into()
 }

@@ -9,27 +9,28 @@ use yieldstore_runtime::{
 };
 use yieldstore_wal::LogId;
 
+use super::nodes::{MERGED_LIMIT, free, shortest_between};
 use crate::{
-    Descent, Node, Visit,
-    builder::{Image, Part},
-    merge::{MERGED_LIMIT, free},
-    node::{CAPACITY, Shape, child_bytes},
-    split::shortest_between,
-    tree::Waypoint,
+    node::{CAPACITY, Image, Node, Part, Shape, child_bytes},
+    tree::{Descent, Visit, Waypoint},
 };
 
 /// The most leaves that are packed together.
 const MAX_LEAVES: usize = 5;
 /// A leaf that uses less than this looks for neighbours to be packed with.
-pub(crate) const SPARSE: usize = CAPACITY / 4 * 3;
-/// One that uses less than this even has them read from disk.
+pub(super) const SPARSE: usize = CAPACITY / 4 * 3;
+/// A leaf that uses less than this is worth reading its neighbours from disk. A fuller one
+/// considers only those in the cache.
 const WORTH_READS: usize = CAPACITY / 8 * 5;
 
 const _: () =
     assert!((MAX_LEAVES + 1) * yieldstore_bufpool::PAGE_SIZE < yieldstore_wal::MAX_RECORD_LEN);
 
-/// Frees one page near a sparse leaf, if the entries around it allow that.
-pub(crate) fn repack<'a>(
+/// Frees one page near a sparse leaf, if the entries around it allow that, and says whether it did.
+///
+/// It picks neighbours under the same parent, lays out their entries and the parent afresh in
+/// private images, and only then latches the pages and logs the images as one edit.
+pub(super) fn xmerge<'a>(
     pool: &'a Pool,
     log: LogId,
     parent: Waypoint<'a>,
@@ -58,8 +59,8 @@ pub(crate) fn repack<'a>(
     Ok(true)
 }
 
-/// Adds the emptier neighbour to `leaf` until they fit into one fewer. Also returns the first one's
-/// place in the parent.
+/// Grows a run of leaves around `leaf`, each time by the emptier neighbour, until their entries
+/// would fit into one leaf fewer. Returns the first one's place in the parent, and the leaves.
 fn gather<'a>(
     pool: &'a Pool,
     parent: Waypoint<'a>,
@@ -98,9 +99,10 @@ fn gather<'a>(
     }
 }
 
-/// The parent and the leaves as they would be, unless shorter prefixes or longer separators spoil it.
+/// The new images of the parent and the leaves. It returns `None` if they do not fit after all,
+/// since a new leaf may have a shorter prefix or need a longer separator.
 fn lay_out(parent: Node<'_>, first: usize, leaves: &[Visit<'_>]) -> Option<(Image, Vec<Image>)> {
-    let shares = deal(leaves);
+    let shares = distribute(leaves);
     let image = |share: &Vec<(Node<'_>, Range<usize>)>| {
         let parts: Vec<_> =
             share.iter().map(|(node, range)| Part::Entries(*node, range.clone())).collect();
@@ -120,20 +122,21 @@ fn lay_out(parent: Node<'_>, first: usize, leaves: &[Visit<'_>]) -> Option<(Imag
 }
 
 /// Cuts the entries into one share fewer than there are leaves, with about the same bytes in each.
-fn deal<'a>(leaves: &[Visit<'a>]) -> Vec<Vec<(Node<'a>, Range<usize>)>> {
-    let size = |node: Node<'_>, index| 8 + node.slot(index).heap_len();
+fn distribute<'a>(leaves: &[Visit<'a>]) -> Vec<Vec<(Node<'a>, Range<usize>)>> {
+    let size = |node: Node<'_>, index| node.entry_size(index);
     let sizes = leaves.iter().flat_map(|leaf| (0..leaf.node.count()).map(|at| size(leaf.node, at)));
     let (total, count) = (sizes.sum::<usize>(), leaves.len() - 1);
-    let (mut shares, mut dealt) = (vec![Vec::<(Node<'a>, Range<usize>)>::new(); count], 0);
+    let (mut shares, mut placed) = (vec![Vec::<(Node<'a>, Range<usize>)>::new(); count], 0);
     for &Visit { node, .. } in leaves {
         for index in 0..node.count() {
             let len = size(node, index);
-            let share = &mut shares[((dealt + len / 2) * count / total).min(count - 1)];
+            // An entry goes to the share in which its middle byte falls.
+            let share = &mut shares[((placed + len / 2) * count / total).min(count - 1)];
             match share.last_mut().filter(|_| index > 0) {
                 Some((_, range)) => range.end = index + 1,
                 None => share.push((node, index..index + 1)),
             }
-            dealt += len;
+            placed += len;
         }
     }
     shares

@@ -1,19 +1,15 @@
-//! Finding a leaf by optimistic lock coupling (rule 1).
+//! Finding a leaf by optimistic lock coupling (*validate around the step*).
 
 use smallvec::SmallVec;
 use yieldstore_bufpool::{Attempt, Edit, Exclusive, Optimistic, PageId, Pool, Stall};
 
-use crate::{
-    Node,
-    builder::Image,
-    node::{NODE, Shape},
-};
+use crate::node::{Image, NODE, Node, Shape};
 
 /// The header, the hints and the slots of a typical leaf.
 const LEAF_PREFETCH_LEN: usize = 384;
 const INNER_PREFETCH_LEN: usize = 128;
 
-/// A tree, named by its root (rule 3).
+/// A tree, named by its root (*the root never moves*).
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Tree(pub PageId);
 
@@ -32,6 +28,7 @@ pub struct Visit<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct Descent<'a> {
     next: PageId,
+    /// The guard and the level of the node that points to `next`.
     parent: Option<(Optimistic<'a>, u8)>,
 }
 
@@ -49,6 +46,7 @@ impl<'a> Descent<'a> {
         Self { next: tree.0, parent: None }
     }
 
+    /// A descent that is about to visit child `index` of `parent`.
     #[inline(always)]
     pub(crate) fn into_child(parent: Visit<'a>, index: usize) -> Attempt<Self> {
         let descent = Self {
@@ -68,12 +66,14 @@ impl<'a> Descent<'a> {
         self.advance(pool, at, at.node.child_index(key)).map(|()| None)
     }
 
+    /// Takes the next node, or stalls if it is absent or its parent has changed.
     #[inline(always)]
     pub(crate) fn visit(&self, pool: &'a Pool) -> Attempt<Visit<'a>> {
         self.arrive(pool, pool.optimistic(self.next)?)
     }
 
-    /// The same for a long scan, whose leaves do not count as accessed.
+    /// Like [`visit`](Self::visit), but a leaf does not count as accessed, so that a long scan does
+    /// not make its pages look hot.
     pub(crate) fn visit_in_passing(&self, pool: &'a Pool) -> Attempt<Visit<'a>> {
         match self.parent {
             Some((_, 1)) => self.arrive(pool, pool.glance(self.next)?),
@@ -97,6 +97,7 @@ impl<'a> Descent<'a> {
         }
     }
 
+    /// Moves on to a child of the node just visited, and starts fetching it.
     #[inline(always)]
     pub(crate) fn advance(&mut self, pool: &'a Pool, from: Visit<'a>, child: usize) -> Attempt<()> {
         *self = Self::into_child(from, child)?;
@@ -114,6 +115,7 @@ impl<'a> Descent<'a> {
     }
 }
 
+/// A page that is not the expected node is damaged, unless it changed while it was being read.
 #[cold]
 fn misplaced(pool: &Pool, id: PageId, guard: Optimistic<'_>) -> Stall {
     guard

@@ -1,13 +1,13 @@
-//! Many descents in step, so that their cache misses overlap.
+//! Many descents in step, so that their CPU cache misses overlap.
 //!
-//! Each pass does for all keys only what needs no new cache line, and then asks for the next ones.
+//! The work on one level is cut into passes wherever it needs a cache line that it has not touched
+//! yet. Each pass ends by prefetching that line, which arrives while the pass serves the other
+//! keys.
 
 use yieldstore_bufpool::Pool;
 
-use crate::{
-    Descent, Span, Tree, Visit,
-    node::{Candidates, child_at},
-};
+use super::{Descent, Tree, Visit};
+use crate::node::{Candidates, Span, child_at};
 
 /// The most keys that are looked up in step.
 pub const INTERLEAVED: usize = 16;
@@ -24,18 +24,21 @@ impl Tree {
         pool: &'a Pool,
         keys: &[&[u8]],
     ) -> [Option<Located<'a>>; INTERLEAVED] {
-        let (mut located, mut children) = ([None; INTERLEAVED], [0; INTERLEAVED]);
-        let (mut nodes, mut candidates) =
-            ([None; INTERLEAVED], [Candidates::Outside(0); INTERLEAVED]);
+        let mut located = [None; INTERLEAVED];
+        let mut children = [0; INTERLEAVED];
+        let mut candidates = [Candidates::Outside(0); INTERLEAVED];
+        let mut nodes = [None; INTERLEAVED];
         let nodes = &mut nodes[..keys.len()];
         nodes.fill(Descent::new(self).visit(pool).ok());
         // The levels are counted and not read again, since a frame can change under any one descent.
         // Each of them validates the root, and checks that a node is one level below its parent.
         let height = nodes.first().copied().flatten().map_or(0, |root| root.node.level());
         for level in (0..=height).rev() {
+            // First pass: read the hints, and prefetch the slots that they point to.
             for ((at, key), candidates) in nodes.iter().zip(keys).zip(&mut candidates) {
                 at.inspect(|at| *candidates = at.node.candidates(key));
             }
+            // Second pass: search the slots, and prefetch the child pointer or the payload.
             for (index, (at, key)) in nodes.iter().zip(keys).enumerate() {
                 let Some(at) = at else { continue };
                 let position = at.node.search_among(candidates[index], key);
@@ -49,6 +52,7 @@ impl Tree {
             if level == 0 {
                 break;
             }
+            // Third pass: read the child pointers, and prefetch and visit the children.
             let mut descents = [None; INTERLEAVED];
             for ((descent, at), child) in descents.iter_mut().zip(&*nodes).zip(children) {
                 *descent = at.and_then(|at| Descent::into_child(at, child).ok());

@@ -11,20 +11,22 @@ use yieldstore_runtime::{
 };
 use yieldstore_wal::LogId;
 
-use crate::{Row, Tree, split::Need};
+use super::Row;
+use crate::{structure::SplitReason, tree::Tree};
 
 /// One update in this many is looked at.
 const SAMPLING_ODDS: u64 = 128;
 /// A leaf splits when `COLLISIONS` of at most `WINDOW` samples have collided, which is 1%.
 const COLLISIONS: u16 = 4;
 const WINDOW: u16 = 400;
-const TALLIES: usize = 256;
-/// Older splits than these are merged again, so that a hot spot that moves leaves no trail.
+const TRACKED_LEAVES: usize = 256;
+/// Only this many splits stay. The oldest is merged again, so that a hot spot that moves leaves no
+/// trail of small leaves.
 const STANDING_SPLITS: usize = 1024;
 
 /// The recent samples of one leaf.
 #[derive(Default)]
-struct Tally {
+struct Samples {
     leaf: u64,
     last_position: usize,
     samples: u16,
@@ -33,14 +35,14 @@ struct Tally {
 
 /// What the trees of a database have learned of their contention.
 pub struct Contention {
-    tallies: Box<[Mutex<Tally>]>,
+    leaves: Box<[Mutex<Samples>]>,
     splits: Mutex<VecDeque<(Tree, Vec<u8>)>>,
 }
 
 impl Default for Contention {
     fn default() -> Self {
-        let tallies = (0..TALLIES).map(|_| Mutex::default()).collect();
-        Self { tallies, splits: Mutex::default() }
+        let leaves = (0..TRACKED_LEAVES).map(|_| Mutex::default()).collect();
+        Self { leaves, splits: Mutex::default() }
     }
 }
 
@@ -57,7 +59,8 @@ impl Contention {
     ) -> Attempt<Row<'a, 'k>> {
         let row =
             tree.row(pool, key).inspect_err(|stall| *collided |= matches!(stall, Stall::Retry))?;
-        // A simulation has one thread, so it could never collide.
+        // A simulation has one thread and would never collide, so there every sample counts as a
+        // collision.
         if local::random().is_multiple_of(test_hooks::scaled(SAMPLING_ODDS, 2))
             && let Some(boundary) = self.sample(&row, test_hooks::scaled(*collided, true))
         {
@@ -68,25 +71,26 @@ impl Contention {
         Ok(row)
     }
 
-    /// Returns the first entry to move out, once the leaf should split.
+    /// Counts one sampled update. Once the leaf should split, it returns the first entry to move
+    /// out, which lies midway between the last two rows that collided.
     #[cold]
     fn sample(&self, row: &Row<'_, '_>, collided: bool) -> Option<usize> {
         let position = row.index().filter(|_| ablation::uses(Technique::ContentionSplit))?;
         let leaf = row.leaf().number();
-        let mut tally = self.tallies[leaf as usize % TALLIES].lock();
-        if tally.leaf != leaf || tally.samples == WINDOW || tally.collisions == COLLISIONS {
-            *tally = Tally { leaf, last_position: position, ..Tally::default() };
+        let mut seen = self.leaves[leaf as usize % TRACKED_LEAVES].lock();
+        if seen.leaf != leaf || seen.samples == WINDOW || seen.collisions == COLLISIONS {
+            *seen = Samples { leaf, last_position: position, ..Samples::default() };
         }
-        // No split helps threads that want the same row.
-        let other = std::mem::replace(&mut tally.last_position, position);
-        tally.samples += 1;
-        tally.collisions += u16::from(collided && other != position);
-        (tally.collisions == COLLISIONS).then(|| (position + other).div_ceil(2))
+        // A collision on the same row does not count, since no split would prevent it.
+        let other = std::mem::replace(&mut seen.last_position, position);
+        seen.samples += 1;
+        seen.collisions += u16::from(collided && other != position);
+        (seen.collisions == COLLISIONS).then(|| (position + other).div_ceil(2))
     }
 
     #[cold]
     fn split(&self, pool: &Pool, log: LogId, tree: Tree, key: &[u8], at: usize) -> Attempt<()> {
-        tree.split_for(pool, log, key, Need::Boundary(at))?;
+        tree.split(pool, log, key, SplitReason::Boundary(at))?;
         test_hooks::reached(Rare::ContentionSplit);
         let mut splits = self.splits.lock();
         splits.push_back((tree, key.to_vec()));

@@ -3,13 +3,18 @@
 use yieldstore_bufpool::{Attempt, Edit, Exclusive, Pool, Stall};
 use yieldstore_wal::{Gsn, LogId};
 
-use crate::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Tree, merge, step};
+use crate::{
+    node::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, step},
+    structure::{self, SplitReason},
+    tree::Tree,
+};
 
 /// A key's place in its exclusively latched leaf.
 pub struct Row<'a, 'k> {
     tree: Tree,
     leaf: Exclusive<'a>,
     key: &'k [u8],
+    /// The key's index, or the index at which it would be inserted.
     position: Result<usize, usize>,
 }
 
@@ -40,7 +45,7 @@ impl<'a> Row<'a, '_> {
         Some(&self.leaf.bytes()[span.offset..][..span.len])
     }
 
-    pub(crate) fn index(&self) -> Option<usize> {
+    pub(super) fn index(&self) -> Option<usize> {
         self.position.ok()
     }
 
@@ -65,7 +70,10 @@ impl<'a> Row<'a, '_> {
     #[cold]
     pub fn split(self, pool: &Pool, log: LogId, payload_len: usize) -> Stall {
         drop(self.leaf);
-        self.tree.split(pool, log, self.key, payload_len).err().unwrap_or(Stall::Retry)
+        self.tree
+            .split(pool, log, self.key, SplitReason::Room(payload_len))
+            .err()
+            .unwrap_or(Stall::Retry)
     }
 
     /// Sets the payload to the concatenation of `parts`, which must fit.
@@ -95,9 +103,9 @@ impl<'a> Row<'a, '_> {
     /// Removes the present key. Says whether [`Tree::merge`] is then worth a try.
     pub fn remove(self, edit: &mut Edit<'a>) -> bool {
         let (node, index) = (Node::new(&self.leaf), self.position.expect("the key is present"));
-        let worth_merging = merge::is_worth_a_try(
+        let worth_merging = structure::is_worth_merging(
             node.count() - 1,
-            node.used().saturating_sub(8 + node.slot(index).heap_len()),
+            node.used().saturating_sub(node.entry_size(index)),
         );
         step::remove(&mut edit.change(self.leaf), index);
         worth_merging

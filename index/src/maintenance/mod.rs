@@ -1,0 +1,8 @@
+//! Work on a whole tree.
+
+mod clear;
+mod relocate;
+mod verify;
+
+pub use clear::Cleared;
+pub use verify::Walk;

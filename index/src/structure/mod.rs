@@ -1,0 +1,10 @@
+//! Changes to the shape of a tree. Each is one edit (*structure changes are atomic*).
+
+mod merge;
+mod nodes;
+mod split;
+mod xmerge;
+
+pub(crate) use merge::is_worth_merging;
+pub(crate) use nodes::{copy_of, free};
+pub(crate) use split::SplitReason;

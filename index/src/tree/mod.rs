@@ -1,0 +1,8 @@
+//! Finding the leaf of a key.
+
+mod descent;
+mod interleave;
+
+pub(crate) use descent::{Descent, Waypoint};
+pub use descent::{Tree, Visit};
+pub use interleave::{INTERLEAVED, Located};

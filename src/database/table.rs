@@ -31,11 +31,8 @@ impl Table {
     /// The table's tree, if the table belongs to `database` and has not been dropped.
     #[inline]
     pub(crate) fn tree_in(&self, database: DatabaseId) -> Result<Tree> {
-        if self.database == database && !self.state.is_dropped() {
-            Ok(self.state.tree)
-        } else {
-            Err(self.refusal(database))
-        }
+        let tree = self.state.tree().filter(|_| self.database == database);
+        tree.ok_or_else(|| self.refusal(database))
     }
 
     #[cold]

@@ -1,75 +1,72 @@
 //! Snapshots, versions, rollback, garbage collection and recovery for yieldstore. This crate is
 //! internal: use `yieldstore`.
 //!
-//! A leaf holds the newest version of each row. Every write also appends a record to the *stream* of
-//! its log, a chain of ordinary logged pages. The record gives readers the older version, gives
-//! rollback its undo, and tells the collector what to clean up.
+//! A leaf holds the newest version of each row. Every write also appends a record to an *undo log*,
+//! which is a chain of ordinary pages in the `versions` file. That one record gives readers the
+//! older version, tells a rollback what to restore, and tells the garbage collector what to clean up.
+//!
+//! # Layout
+//!
+//! Each module uses only those above it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `row` | How a version of a row is stored in a leaf. |
+//! | `undo` | The undo logs and their records. |
+//! | `catalog` | Which tables exist, and where their roots are. |
+//! | `mvcc` | Which version a snapshot sees, and how a write is undone. |
+//! | `gc` | Removing the versions that nobody can see any more. |
+//! | `engine` | Opening, recovering and closing the parts above. |
+//! | `transaction` | Reads, writes, scans and commits. |
+//! | `schema` | Creating, renaming and dropping tables. |
+//! | `maintenance` | Backup, check, compaction and salvage. |
+//! | `handle` | The front door, which the public crate calls. |
 //!
 //! # Rules
 //!
-//! 1. A row and its record change in one edit, and so do an undo and the mark that it is done.
-//! 2. A writer holds its slot from its first write until it commits or its undo is complete. So the
-//!    transactions of one slot never overlap, which is what OSIC needs.
-//! 3. Every stamp below a snapshot's watermark was, when the snapshot was taken, either rolled back
-//!    or committed durably.
-//! 4. Whoever sees a version depends on its writer's commit record.
-//! 5. Nothing is collected unless its stamp is below the horizon. The horizon passes a snapshot's
-//!    watermark only once its archive holds what it sees of every row written below the horizon.
-//! 6. A transaction is committed if and only if its stream holds its commit record.
+//! - **Row and record together.** A row and its undo record change in one edit. So do the undoing
+//!   of a record and the mark that says it has been undone.
+//! - **One writer per slot.** A writer holds its slot from its first write until it has committed or
+//!   its rollback is complete. The transactions of one slot therefore never overlap, which the
+//!   visibility check relies on.
+//! - **Settled below the watermark.** When a snapshot is taken, every stamp below its watermark
+//!   belongs to a transaction that has rolled back or whose commit is durable.
+//! - **Readers depend on writers.** A transaction that has seen a version is durable only once the
+//!   commit of that version's writer is.
+//! - **Collect behind the horizon.** An undo record is collected only if its stamp is below the
+//!   horizon. Before the horizon passes an open snapshot, the versions which that snapshot still
+//!   needs are copied to an archive.
+//! - **The commit record decides.** Recovery treats a transaction as committed if and only if its
+//!   undo log holds its commit record.
 //!
-//! # Departures
+//! # Departures from LeanStore
 //!
-//! - OSIC ties its ordering to worker threads. Here it is tied to slots that writers borrow, since
-//!   one thread runs thousands of transactions.
-//! - LeanStore undoes from the log and keeps versions in a B-tree. Streams serve both ends, so no
-//!   transaction pins the log, and a checkpoint needs no list of open writers.
+//! - Ordered Snapshot Instant Commit (OSIC) ties its ordering to worker threads. Here it is tied to
+//!   slots that writers borrow, since one thread runs thousands of transactions.
+//! - LeanStore undoes from the write-ahead log and keeps versions in a B-tree. The undo logs serve
+//!   both purposes, so no transaction pins the write-ahead log, and a checkpoint needs no list of
+//!   open writers.
 //! - LeanStore meets old snapshots with a graveyard index, inline version chains and precise
 //!   collection. An archive does the work of all three, and adds nothing to the row format.
 
-mod archive;
-mod backlog;
-mod backup;
-mod bytes;
 mod catalog;
-mod check;
-mod collect;
-mod compact;
-mod compound;
-mod cycle;
 mod engine;
-mod header;
-mod hidden;
-mod large;
-mod lifecycle;
-mod lookahead;
-mod measure;
-mod oracle;
-mod read;
-mod reclaim;
-mod record;
-mod rollback;
-mod salvage;
-mod savepoint;
-mod scan;
-mod serializable;
-mod snapshot;
-mod stream;
-mod survey;
-mod tables;
+mod gc;
+mod handle;
+mod maintenance;
+mod mvcc;
+mod row;
+mod schema;
 mod transaction;
-mod view;
-mod write;
+mod undo;
 
-pub use bytes::{Bytes, successor};
-pub use engine::{Config, Handle, Stats};
-pub use large::{ValueReader, ValueWriter};
-pub use measure::TableStats;
-
-pub use salvage::{Salvage, Salvaged};
-pub use savepoint::Savepoint;
-pub use scan::{Cursor, Step};
-pub use tables::TableState;
-pub use transaction::{Rival, Transaction};
+pub use catalog::TableState;
+pub use engine::{Config, Stats};
+pub use gc::GcStats;
+pub use handle::Handle;
+pub use maintenance::{Salvage, Salvaged, TableStats};
+pub use row::{Bytes, successor};
+pub use transaction::{Cursor, Rival, Savepoint, Step, Transaction, ValueReader, ValueWriter};
 pub use yieldstore_bufpool::FarMemory;
 pub use yieldstore_index::{MAX_KEY_LEN, MAX_VALUE_LEN, Tree};
 pub use yieldstore_wal::MAX_LOGS;

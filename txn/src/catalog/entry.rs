@@ -1,0 +1,64 @@
+//! The rows of the catalog.
+
+use yieldstore_bufpool::{Attempt, EditClass, PageId, Pool};
+use yieldstore_index::Tree;
+use yieldstore_runtime::{Error, Result};
+use yieldstore_wal::LogId;
+
+/// Its root is the first page that a new database allocates.
+pub(crate) const CATALOG: Tree = Tree(PageId::data(2));
+
+const ROLE_SHIFT: u32 = 56;
+
+/// Makes the empty catalog of a new database.
+pub(crate) fn create(pool: &Pool) -> Attempt<()> {
+    let mut edit = pool.edit(LogId(0), EditClass::Maintenance)?;
+    let allocation = pool.find_root_page(LogId(0))?;
+    assert_eq!(Tree::create(&mut edit, pool.create(allocation.first, allocation.fresh)?), CATALOG);
+    edit.allocate(allocation);
+    Ok(edit.commit().map(drop)?)
+}
+
+/// What a table is for, which decides who owns the large values that its rows point to.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Role {
+    /// A user's table, dropped or not. It owns its large values.
+    User = 0,
+    /// Part of an archive. It points to large values that it does not own.
+    Archive = 1,
+    /// The list of retired large values. It owns the extents that have not been freed yet.
+    Retired = 2,
+}
+
+/// The value of a catalog row.
+#[derive(Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    pub(crate) tree: Tree,
+    pub(crate) role: Role,
+    /// The public crate's description of a typed table. It is empty for any other.
+    pub(crate) types: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    pub(crate) fn untyped(tree: Tree, role: Role) -> Self {
+        Self { tree, role, types: &[] }
+    }
+
+    pub(crate) fn encode(self) -> Vec<u8> {
+        let word = self.tree.0.number() | (self.role as u64) << ROLE_SHIFT;
+        [&word.to_le_bytes(), self.types].concat()
+    }
+
+    pub(crate) fn decode(pool: &Pool, value: &'a [u8]) -> Result<Self> {
+        let (word, types) = value.split_first_chunk().ok_or_else(|| malformed(pool))?;
+        let word = u64::from_le_bytes(*word);
+        let role = [Role::User, Role::Archive, Role::Retired].get((word >> ROLE_SHIFT) as usize);
+        let role = *role.ok_or_else(|| malformed(pool))?;
+        Ok(Self { tree: Tree(PageId::data(word)), role, types })
+    }
+}
+
+#[cold]
+pub(crate) fn malformed(pool: &Pool) -> Error {
+    pool.damaged(CATALOG.0, "leads to a malformed table entry")
+}

@@ -1,0 +1,10 @@
+//! The catalog: an ordinary table, at a fixed root, that maps names to the roots of the others.
+
+mod entry;
+mod hidden;
+mod open_tables;
+
+pub(crate) use entry::{CATALOG, Entry, Role, create, malformed};
+pub(crate) use hidden::{HIDDEN_MARK, HiddenTable, hidden_header};
+pub(crate) use open_tables::Catalog;
+pub use open_tables::TableState;

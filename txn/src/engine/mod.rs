@@ -1,0 +1,128 @@
+//! The parts that all transactions of a database share, and how they are opened, recovered and closed.
+
+mod close;
+mod deferred;
+mod metrics;
+mod open;
+mod recovery;
+mod session;
+
+use std::sync::Arc;
+
+use futures_util::lock::{Mutex as AsyncMutex, MutexGuard as AsyncMutexGuard};
+use yieldstore_bufpool::Pool;
+use yieldstore_index::Contention;
+use yieldstore_runtime::{Access, Folder, Result, Runtime};
+
+use self::{close::Shutdown, deferred::DeferredCommits, metrics::Metrics};
+pub use self::{metrics::Stats, open::Config};
+pub(crate) use self::{
+    open::{Purpose, open},
+    session::{Session, Sessions},
+};
+use crate::{catalog::Catalog, gc::GarbageCollector, mvcc::VersionStore, row::Timestamp};
+
+/// Owns the parts of an open database, and lends each to whoever needs it.
+pub(crate) struct Engine {
+    runtime: Runtime,
+    folder: Arc<Folder>,
+    store: Arc<VersionStore>,
+    catalog: Catalog,
+    gc: GarbageCollector,
+    contention: Contention,
+    deferred: DeferredCommits,
+    metrics: Metrics,
+    validating: AsyncMutex<()>,
+    compacting: AsyncMutex<()>,
+    shutdown: Shutdown,
+}
+
+impl Engine {
+    fn new(runtime: Runtime, folder: Arc<Folder>, pool: Arc<Pool>, clock: Timestamp) -> Self {
+        let store =
+            Arc::new(VersionStore::new(folder.path(), pool, clock, session::shards(&runtime)));
+        Self {
+            gc: GarbageCollector::new(runtime.clone(), store.clone()),
+            runtime,
+            folder,
+            store,
+            catalog: Catalog::default(),
+            contention: Contention::default(),
+            deferred: DeferredCommits::default(),
+            metrics: Metrics::default(),
+            validating: AsyncMutex::default(),
+            compacting: AsyncMutex::default(),
+            shutdown: Shutdown::default(),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn runtime(&self) -> &Runtime {
+        &self.runtime
+    }
+
+    #[inline(always)]
+    pub(crate) fn store(&self) -> &VersionStore {
+        &self.store
+    }
+
+    #[inline(always)]
+    pub(crate) fn pool(&self) -> &Pool {
+        self.store.pool()
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    #[inline(always)]
+    pub(crate) fn gc(&self) -> &GarbageCollector {
+        &self.gc
+    }
+
+    #[inline(always)]
+    pub(crate) fn contention(&self) -> &Contention {
+        &self.contention
+    }
+
+    #[inline(always)]
+    pub(crate) fn deferred(&self) -> &DeferredCommits {
+        &self.deferred
+    }
+
+    #[inline(always)]
+    pub(crate) fn metrics(&self) -> &Metrics {
+        &self.metrics
+    }
+
+    /// Fails once the database has begun to close.
+    #[inline]
+    pub(crate) fn ensure_open(&self) -> Result<()> {
+        self.store.ensure_open()
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.folder.access() == Access::Read
+    }
+
+    /// Waits until no other serializable transaction is committing.
+    pub(crate) async fn lock_for_validation(&self) -> AsyncMutexGuard<'_, ()> {
+        self.validating.lock().await
+    }
+
+    /// Waits until no compaction is running.
+    pub(crate) async fn lock_for_compaction(&self) -> AsyncMutexGuard<'_, ()> {
+        self.compacting.lock().await
+    }
+
+    /// Makes every earlier commit durable.
+    pub(crate) async fn flush(&self) -> Result<()> {
+        self.ensure_open()?;
+        let wal = self.pool().wal();
+        wal.make_durable(&wal.latest()).await
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        self.metrics.stats(&self.store, self.gc.stats())
+    }
+}

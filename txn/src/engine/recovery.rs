@@ -1,0 +1,85 @@
+//! Finishing what the transactions have left open. Recovery does it after redo, and so does a close.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use futures_util::future::join_all;
+use yieldstore_bufpool::PageId;
+use yieldstore_runtime::{Result, Runtime};
+use yieldstore_wal::LogId;
+
+use crate::{
+    gc,
+    mvcc::{Rollback, VersionStore},
+    row::{Address, Timestamp},
+    undo::{Directory, Event, UNDONE, UndoReader},
+};
+
+pub(super) struct Emptied {
+    /// The highest stamp that has been used.
+    pub(super) clock: Timestamp,
+    /// The number of transactions that had not committed.
+    pub(super) rolled_back: usize,
+}
+
+/// Rolls back the unfinished transactions, collects all garbage, and forgets the undo logs. Nobody
+/// else may be writing.
+pub(super) async fn empty_undo_logs(
+    runtime: &Runtime,
+    store: &Arc<VersionStore>,
+) -> Result<Emptied> {
+    let pool = store.pool();
+    let wal = pool.wal();
+    wal.make_durable(&wal.latest()).await?;
+    store.oracle().raise_horizon(Timestamp::MAX);
+    let Directory { clock, heads } = pool.run(|| Directory::read(pool)).await?;
+    // The last open may have had more workers, and so more undo logs, than this one has logs.
+    let log_for = |number: usize| LogId((number % wal.logs()) as u8);
+
+    let mut emptied = Emptied { clock, rolled_back: 0 };
+    let rollbacks = heads.iter().map(|&(number, head)| {
+        runtime.spawn_on(number, roll_back_unfinished(store.clone(), log_for(number), head))
+    });
+    for outcome in join_all(rollbacks).await {
+        let Emptied { clock, rolled_back } = outcome??;
+        emptied.clock = emptied.clock.max(clock);
+        emptied.rolled_back += rolled_back;
+    }
+
+    let cleanups = heads.iter().map(|&(number, head)| {
+        let store = store.clone();
+        let log = log_for(number);
+        runtime.spawn_on(number, async move { gc::clean_up_all(&store, log, head).await })
+    });
+    join_all(cleanups).await.into_iter().try_for_each(Result::flatten)?;
+    gc::free_hidden_tables(store).await?;
+
+    wal.make_durable(&wal.latest()).await?;
+    pool.run(|| Directory::reset(pool, emptied.clock)).await?;
+    Ok(emptied)
+}
+
+/// Rolls back the transactions of one undo log that have no commit record (*the commit record
+/// decides*).
+async fn roll_back_unfinished(
+    store: Arc<VersionStore>,
+    log: LogId,
+    head: PageId,
+) -> Result<Emptied> {
+    let mut clock = Timestamp(0);
+    // The newest record in effect of each transaction.
+    let mut unfinished = BTreeMap::new();
+    UndoReader::new(head)
+        .visit_all(store.pool(), |address, record| {
+            clock = clock.max(record.stamp);
+            match record.event {
+                Event::Commit => drop(unfinished.remove(&record.stamp)),
+                _ if record.progress == UNDONE => {}
+                _ => drop(unfinished.insert(record.stamp, address)),
+            }
+        })
+        .await?;
+    for (&stamp, last) in &mut unfinished {
+        Rollback::new(&store, log, stamp).run(last, Address::NONE).await?;
+    }
+    Ok(Emptied { clock, rolled_back: unfinished.len() })
+}

@@ -1,0 +1,118 @@
+//! Large values that no row owns any more, and that wait in a hidden table to be freed.
+//!
+//! A row there is keyed by the stamp of the write that replaced the value, so the oldest comes first.
+//! Its header counts the extents that have been freed.
+
+use yieldstore_bufpool::{Attempt, Edit};
+use yieldstore_index::{LargeValue, Tree};
+use yieldstore_runtime::{
+    Result,
+    test_hooks::{self, Rare},
+};
+
+use super::{editor::Editor, plan::Plan};
+use crate::{
+    catalog::{HiddenTable, hidden_header},
+    row::{Address, Content, Timestamp, Version, first_row, malformed_row},
+    undo::{Progress, UndoRecord},
+};
+
+#[derive(Clone, Copy)]
+pub(super) struct RetiredValues<'a> {
+    editor: Editor<'a>,
+}
+
+impl<'a> RetiredValues<'a> {
+    pub(super) fn new(editor: Editor<'a>) -> Self {
+        Self { editor }
+    }
+
+    /// Takes over the large value that the record at `address` replaced.
+    pub(super) async fn take_from_record(
+        self,
+        address: Address,
+        record: &UndoRecord<'_>,
+        value: LargeValue,
+    ) -> Result<()> {
+        let pool = self.editor.pool();
+        let retire = || {
+            let mut edit = self.insert(record.stamp, value, record.progress)?;
+            Progress::latch(pool, address)?.set(&mut edit, value.extent_count() as u16);
+            Ok(edit.commit()?)
+        };
+        pool.run(retire).await.map(|_| test_hooks::reached(Rare::LargeValueRetired))
+    }
+
+    /// Takes over the large value of a row in a dropped table, and removes the row.
+    pub(super) async fn take_from_row(self, tree: Tree, key: &[u8]) -> Result<()> {
+        let pool = self.editor.pool();
+        let malformed = || malformed_row(pool, tree.0);
+        let newest = pool.run(|| Version::newest(pool, tree, key)).await?;
+        let value = newest.and_then(|it| LargeValue::decode(&it.body)).ok_or_else(malformed)?;
+        let retire = || {
+            let mut edit = self.insert(Timestamp(0), value, 0)?;
+            let row = tree.row(pool, key)?;
+            row.payload().ok_or_else(malformed)?;
+            row.remove(&mut edit);
+            Ok(edit.commit()?)
+        };
+        pool.run(retire).await.map(|_| test_hooks::reached(Rare::DroppedTableFreed))
+    }
+
+    /// Begins an edit that lists a value. The caller adds the change that takes the value from its
+    /// old owner, so that it has exactly one owner at any time.
+    fn insert(self, stamp: Timestamp, value: LargeValue, freed: u16) -> Attempt<Edit<'a>> {
+        let list = self.editor.find_or_create(HiddenTable::Retired)?;
+        let pointer = value.encode();
+        let key = [&stamp.0.to_be_bytes()[..], &pointer].concat();
+        let mut edit = self.editor.edit()?;
+        let row = list.row(self.editor.pool(), &key)?;
+        self.editor.put(
+            &mut edit,
+            row,
+            &[&hidden_header(stamp, Content::Large, freed), &pointer],
+        )?;
+        Ok(edit)
+    }
+
+    /// Frees the values in `list` that no snapshot can see, and says whether that was all of them.
+    pub(super) async fn free_unseen(self, list: Tree, plan: &Plan) -> Result<bool> {
+        while let Some((key, row)) = first_row(self.editor.pool(), list, &[]).await? {
+            if row.header.stamp >= plan.lowest_watermark && !plan.archives.is_empty() {
+                return Ok(false);
+            }
+            self.free(list, &key, &row).await?;
+            self.editor.merge(list, &key).await?;
+            // The undo logs are not collected meanwhile. Counting each value as a page keeps writers
+            // from waiting until the last value has gone.
+            self.editor.store().undo().backpressure().page_passed();
+        }
+        Ok(true)
+    }
+
+    /// Frees one value's remaining extents, one to an edit. The last edit removes its row.
+    async fn free(self, list: Tree, key: &[u8], Version { header, body }: &Version) -> Result<()> {
+        let pool = self.editor.pool();
+        let malformed = || malformed_row(pool, list.0);
+        let extents = LargeValue::decode(body).ok_or_else(malformed)?.extents(pool).await?;
+        let left = extents.get(header.record.0 as usize..).filter(|left| !left.is_empty());
+        for (extent, freed) in left.ok_or_else(malformed)?.iter().zip(header.record.0 as u16 + 1..)
+        {
+            pool.run(|| {
+                let mut edit = self.editor.edit()?;
+                let row = list.row(pool, key)?;
+                row.payload().ok_or_else(malformed)?;
+                edit.release(pool.prepare_release(extent.first, extent.pages)?);
+                if usize::from(freed) == extents.len() {
+                    row.remove(&mut edit);
+                } else {
+                    let header = hidden_header(header.stamp, Content::Large, freed);
+                    row.patch(&mut edit, [(0, &header[..])]);
+                }
+                Ok(edit.commit()?)
+            })
+            .await?;
+        }
+        Ok(())
+    }
+}

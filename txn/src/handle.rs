@@ -1,0 +1,126 @@
+//! The front door of the engine.
+//!
+//! The calls that are not hot return boxed futures. The body of an `async fn` is compiled again in
+//! every crate that awaits it, and a box keeps that work in this one.
+
+use std::{path::Path, sync::Arc};
+
+use futures_util::{FutureExt, TryFutureExt, future::BoxFuture};
+use yieldstore_index::Tree;
+use yieldstore_runtime::{Result, Runtime};
+
+use crate::{
+    catalog::TableState,
+    engine::{self, Config, Purpose, Sessions, Stats},
+    maintenance::{self, TableStats},
+    schema::{self, Schema},
+    transaction::Transaction,
+};
+
+/// An open database. It closes when this and its transactions are gone.
+#[derive(Clone)]
+pub struct Handle {
+    sessions: Sessions,
+}
+
+impl Handle {
+    /// Opens, creates or recovers the database at `path`. It takes over `runtime` and stops it in the end.
+    pub fn open(runtime: Runtime, path: &Path, config: Config) -> BoxFuture<'_, Result<Self>> {
+        engine::open(runtime, path, config, Purpose::Use)
+            .map_ok(|sessions| Self { sessions })
+            .boxed()
+    }
+
+    /// Rolls back the open transactions, writes everything out and releases the folder and the threads.
+    pub fn close(&self) -> BoxFuture<'_, Result<()>> {
+        self.sessions.engine().close().boxed()
+    }
+
+    /// Takes a snapshot.
+    #[inline]
+    pub fn begin(&self) -> Transaction {
+        Transaction::begin(self.sessions.local())
+    }
+
+    /// Takes a snapshot, for a transaction that is serializable with others of its kind.
+    pub fn begin_serializable(&self) -> Transaction {
+        Transaction::begin_serializable(self.sessions.local())
+    }
+
+    /// The workers.
+    pub fn runtime(&self) -> &Runtime {
+        self.sessions.engine().runtime()
+    }
+
+    /// Fails once the database has begun to close.
+    pub fn ensure_open(&self) -> Result<()> {
+        self.sessions.engine().ensure_open()
+    }
+
+    /// Makes every earlier commit durable.
+    pub async fn flush(&self) -> Result<()> {
+        self.sessions.engine().flush().await
+    }
+
+    /// The counters.
+    pub fn stats(&self) -> Stats {
+        self.sessions.engine().stats()
+    }
+
+    /// Opens a table, or with `create` makes it durably. Unless `types` is empty, it must be what the
+    /// table has been given before, if anything.
+    pub fn table<'a>(
+        &'a self,
+        name: &'a str,
+        types: &'a str,
+        create: bool,
+    ) -> BoxFuture<'a, Result<Option<Arc<TableState>>>> {
+        Schema::new(&self.sessions).open_table(name, types, create).boxed()
+    }
+
+    /// The names of the tables in order.
+    pub fn table_names(&self) -> BoxFuture<'_, Result<Vec<String>>> {
+        async move {
+            let tables = schema::list_tables(&self.begin()).await?;
+            Ok(tables.into_iter().map(|table| table.name).collect())
+        }
+        .boxed()
+    }
+
+    /// Gives a table another name, durably.
+    pub fn rename_table<'a>(&'a self, from: &'a str, to: &'a str) -> BoxFuture<'a, Result<()>> {
+        Schema::new(&self.sessions).rename_table(from, to).boxed()
+    }
+
+    /// Drops a table durably, and says whether it was there. The collector frees its pages.
+    pub fn drop_table<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<bool>> {
+        async move {
+            let sessions = self.sessions.clone();
+            let name = name.to_owned();
+            // A task of its own finishes the drop even if the caller's future is dropped.
+            let task = async move { Schema::new(&sessions).drop_table(&name).await };
+            self.runtime().spawn(task).await.flatten()
+        }
+        .boxed()
+    }
+
+    /// Reads every leaf of `tree` as it stands, without a snapshot.
+    pub fn measure(&self, tree: Tree) -> BoxFuture<'_, Result<TableStats>> {
+        TableStats::measure(self.sessions.engine().store(), tree).boxed()
+    }
+
+    /// Verifies checksums, tree structure and page accounting. Writers wait meanwhile.
+    pub fn check(&self) -> BoxFuture<'_, Result<()>> {
+        maintenance::check(self.sessions.engine()).boxed()
+    }
+
+    /// Gives as much of the data file back as the open transactions allow.
+    pub fn compact(&self) -> BoxFuture<'_, Result<()>> {
+        maintenance::compact(&self.sessions).boxed()
+    }
+
+    /// Copies what is committed now into the empty folder at `path`, which `runtime` will serve.
+    pub fn backup<'a>(&'a self, runtime: Runtime, path: &'a Path) -> BoxFuture<'a, Result<()>> {
+        maintenance::backup(&self.sessions, runtime, path).boxed()
+    }
+}

@@ -1,0 +1,145 @@
+//! Compaction: packing the leaves, moving what lies near the end of the data file towards its start,
+//! and cutting the file. Readers and writers go on.
+
+use std::sync::{Arc, Weak};
+
+use yieldstore_bufpool::{EditClass, PageId, Pool};
+use yieldstore_index::{LeafCopy, Leaves, Tree};
+use yieldstore_runtime::{
+    Error, ErrorKind, Result,
+    test_hooks::{self, Rare},
+};
+use yieldstore_wal::LogId;
+
+use crate::{
+    catalog::CATALOG,
+    engine::Sessions,
+    row::{Content, Header},
+    schema,
+    transaction::Transaction,
+};
+
+/// A large value needs a run of free pages, which the moves of one pass may make for the next.
+const PASSES: usize = 3;
+
+/// Gives as much of the data file back as the open transactions allow.
+pub(crate) async fn compact(sessions: &Sessions) -> Result<()> {
+    // A task of its own, since writers may come to wait for it.
+    let caller = Arc::new(());
+    let compaction = Compaction { sessions: sessions.clone(), caller: Arc::downgrade(&caller) };
+    let engine = sessions.engine();
+    let outcome = engine.runtime().spawn(async move { compaction.run().await }).await;
+    engine.ensure_open().and(outcome.flatten())
+}
+
+struct Compaction {
+    sessions: Sessions,
+    /// Once the caller's future is gone, the task must stop keeping the database open.
+    caller: Weak<()>,
+}
+
+/// What is done to each leaf.
+#[derive(Clone, Copy)]
+enum Stage {
+    /// Merge it with its neighbours where they fit into fewer pages.
+    Pack,
+    /// Move its large values that reach this page or beyond.
+    MoveValues(PageId),
+    /// Move it, and the nodes above it, if they lie at or beyond this page.
+    MoveNodes(PageId),
+}
+
+impl Compaction {
+    async fn run(&self) -> Result<()> {
+        let engine = self.sessions.engine();
+        let pool = engine.pool();
+        let _turn = engine.lock_for_compaction().await;
+        pool.poison().check()?;
+        engine.gc().catch_up().await?;
+        self.for_each_leaf(Stage::Pack).await?;
+        let mut last_end = None;
+        for _ in 0..PASSES {
+            let occupancy = pool.occupancy().await?;
+            let is_packed = occupancy.end <= occupancy.packed_end;
+            if is_packed || last_end.is_some_and(|end| end <= occupancy.end) {
+                break;
+            }
+            last_end = Some(occupancy.end);
+            // Runs of free pages are scarce, so values go first, and may go a little further up.
+            let end = occupancy.packed_end;
+            self.for_each_leaf(Stage::MoveValues(end.plus(end.number() as usize / 8))).await?;
+            engine.gc().catch_up().await?;
+            self.for_each_leaf(Stage::MoveNodes(pool.occupancy().await?.packed_end)).await?;
+        }
+        pool.shrink().await
+    }
+
+    fn begin(&self) -> Transaction {
+        Transaction::begin(self.sessions.local())
+    }
+
+    fn ensure_wanted(&self) -> Result<()> {
+        self.caller.upgrade().ok_or_else(Error::closed).and(self.sessions.engine().ensure_open())
+    }
+
+    async fn for_each_leaf(&self, stage: Stage) -> Result<()> {
+        let pool = self.sessions.engine().pool();
+        let log = pool.wal().local_log();
+        // The snapshot keeps a table that is dropped meanwhile from being freed.
+        let listing = self.begin();
+        let tables = schema::list_tables(&listing).await?;
+        for tree in tables.into_iter().map(|table| table.tree).chain([CATALOG]) {
+            let mut leaves = Leaves::new(pool, tree);
+            while let Some(key) = leaves.next().await? {
+                self.ensure_wanted()?;
+                match stage {
+                    Stage::Pack => pack(pool, log, tree, &key).await?,
+                    Stage::MoveValues(end) => self.move_values(tree, &leaves.copy, end).await?,
+                    Stage::MoveNodes(end) => tree.relocate(pool, log, &key, end).await?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn move_values(&self, tree: Tree, leaf: &LeafCopy, end: PageId) -> Result<()> {
+        let node = leaf.node();
+        for index in 0..node.count() {
+            if Header::read(leaf.page(), node.payload(index).offset).content == Content::Large {
+                match self.move_value(tree, &node.key(index), end).await {
+                    // Somebody else has just written the row, or no run is free.
+                    Err(error)
+                        if matches!(
+                            error.kind(),
+                            ErrorKind::Conflict | ErrorKind::LimitReached
+                        ) => {}
+                    outcome => outcome?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the row again with the same value, in an ordinary transaction.
+    async fn move_value(&self, tree: Tree, key: &[u8], end: PageId) -> Result<()> {
+        // A transaction cannot read a value while it writes one, so there are two. The source begins
+        // second: if it sees a newer value than the target does, the target's write conflicts.
+        let mut target = self.begin();
+        let source = self.begin();
+        let Some(value) = source.open_value(tree, key).await? else { return Ok(()) };
+        if !value.reaches(end) {
+            return Ok(());
+        }
+        if let Err(error) = target.copy_value(tree, key, &value, Some(end)).await {
+            return target.rollback().await.and(Err(error));
+        }
+        test_hooks::reached(Rare::ValueRelocated);
+        target.commit(true).await
+    }
+}
+
+/// A merge is never throttled, so this first waits until new writes would be accepted.
+async fn pack(pool: &Pool, log: LogId, tree: Tree, key: &[u8]) -> Result<()> {
+    pool.run(|| pool.edit(log, EditClass::New).map(drop)).await?;
+    tree.merge(pool, log, key).await
+}

@@ -1,0 +1,63 @@
+//! Reading what can be read of a damaged table.
+
+use yieldstore_index::Tree;
+use yieldstore_runtime::{Error, ErrorKind, Result};
+
+use crate::{
+    row::{Bytes, successor},
+    transaction::{Cursor, Transaction},
+};
+
+/// A row, or the keys that damage hides.
+pub enum Salvaged {
+    /// A key and its value.
+    Row(Bytes, Bytes),
+    /// The keys from the first and below the second, and the damage.
+    Gap(Vec<u8>, Option<Vec<u8>>, Error),
+}
+
+/// A forward scan that goes on past damage.
+pub struct Salvage<'t> {
+    transaction: &'t Transaction,
+    tree: Tree,
+    cursor: Option<Cursor<'t>>,
+}
+
+impl Transaction {
+    /// Begins at the table's first key.
+    pub fn salvage(&self, tree: Tree) -> Salvage<'_> {
+        Salvage {
+            transaction: self,
+            tree,
+            cursor: Some(self.cursor(tree, Vec::new(), None, false)),
+        }
+    }
+}
+
+impl Salvage<'_> {
+    /// The next row or gap. A dropped call may skip a row.
+    pub async fn next(&mut self) -> Result<Option<Salvaged>> {
+        let view = self.transaction.view();
+        let Some(cursor) = &mut self.cursor else { return Ok(None) };
+        let ((from, is_one_row), damage) = match cursor.next_version().await {
+            Ok(None) => return Ok(None),
+            Ok(Some((key, version))) => match view.value_of(version).await {
+                Ok(value) => return Ok(value.map(|value| Salvaged::Row(key, value))),
+                Err(error) => ((key.to_vec(), true), error),
+            },
+            Err(error) => (cursor.stuck_at(), error),
+        };
+        view.store().ensure_open()?;
+        if !matches!(damage.kind(), ErrorKind::Corruption | ErrorKind::Io) {
+            return Err(damage);
+        }
+        let pool = view.pool();
+        let mut until = Some(successor(&from));
+        if !is_one_row {
+            // This descent fails at the same page, but by then it has found where that page's keys end.
+            let _ = pool.run(|| self.tree.probe(pool, &from, &mut until)).await;
+        }
+        self.cursor = until.clone().map(|low| self.transaction.cursor(self.tree, low, None, false));
+        Ok(Some(Salvaged::Gap(from, until, damage)))
+    }
+}

@@ -1,0 +1,256 @@
+//! The oracle, which gives out timestamps and knows when each writer committed.
+//!
+//! It follows LeanStore's Ordered Snapshot Instant Commit. A transaction borrows a *slot* at its
+//! first write, and marks its rows with the slot and the time. Its commit appends one entry to the
+//! slot and never revisits the rows. A snapshot sees a version if the slot had committed that
+//! writer, or a later one, by the time of the snapshot.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::{
+        OnceLock,
+        atomic::{AtomicU64, Ordering::*},
+    },
+};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::{Mutex, MutexGuard};
+use yieldstore_runtime::{Error, ErrorKind, Poison, Result, Signal};
+use yieldstore_wal::{Dependencies, Gsn, Wal};
+
+use super::{
+    commit_list::{Commit, CommitList, Readers},
+    snapshot::{Snapshot, SnapshotRegistry},
+};
+use crate::row::{SlotId, Timestamp, WriterId};
+
+/// The most transactions that can have written and still be open.
+const MAX_WRITERS: usize = 1 << 16;
+/// Slots are allocated in chunks, as they are first needed.
+const SLOTS_PER_CHUNK: usize = 64;
+const ABORTING: u64 = 1 << 63;
+
+#[derive(Default)]
+struct Slot {
+    commits: Mutex<CommitList>,
+    /// The stamp of the writer that has the slot, or zero. [`ABORTING`] is set while it rolls back.
+    holder: AtomicU64,
+    released: Signal,
+}
+
+type Chunk = Box<[CachePadded<Slot>]>;
+
+struct State {
+    clock: Timestamp,
+    free_slots: Vec<SlotId>,
+    slots_made: usize,
+    /// The stamps of the writers that are open, or whose commit is not known to be durable.
+    unsettled: BTreeSet<Timestamp>,
+    /// Those of them that have committed, in the order of their commits.
+    committed: VecDeque<Commit>,
+    /// As of the last [`Oracle::activity`].
+    readers: Readers,
+}
+
+/// The fields of the next snapshot, which can be read without the lock.
+struct Published {
+    at: AtomicU64,
+    watermark: AtomicU64,
+}
+
+pub(crate) struct Oracle {
+    published: CachePadded<Published>,
+    horizon: CachePadded<AtomicU64>,
+    state: CachePadded<Mutex<State>>,
+    slots: Box<[OnceLock<Chunk>]>,
+    snapshots: SnapshotRegistry,
+}
+
+/// The open readers and writers at one moment.
+pub(crate) struct Activity {
+    /// What a transaction that began at that moment would see.
+    pub(crate) now: Snapshot,
+    /// No writer had a later stamp.
+    pub(crate) clock: Timestamp,
+    /// The open snapshots with a lower watermark than `now`, in order and without repeats.
+    pub(crate) lagging: Vec<Snapshot>,
+    /// The commit records that are not durable yet.
+    pub(crate) undurable: Dependencies,
+}
+
+impl Oracle {
+    /// An oracle for which every stamp up to `clock` is settled.
+    pub(super) fn new(clock: Timestamp, shards: usize) -> Self {
+        let state = State {
+            clock,
+            free_slots: Vec::new(),
+            slots_made: 0,
+            unsettled: BTreeSet::new(),
+            committed: VecDeque::new(),
+            readers: Readers { times: vec![clock], lowest_watermark: clock },
+        };
+        let published = Published { at: clock.0.into(), watermark: (clock.0 + 1).into() };
+        Self {
+            published: CachePadded::new(published),
+            horizon: CachePadded::new(AtomicU64::new(clock.0 + 1)),
+            state: CachePadded::new(Mutex::new(state)),
+            slots: (0..MAX_WRITERS / SLOTS_PER_CHUNK).map(|_| OnceLock::new()).collect(),
+            snapshots: SnapshotRegistry::new(shards),
+        }
+    }
+
+    fn slot(&self, SlotId(id): SlotId) -> &Slot {
+        let chunk = self.slots[usize::from(id) / SLOTS_PER_CHUNK]
+            .get_or_init(|| (0..SLOTS_PER_CHUNK).map(|_| CachePadded::default()).collect());
+        &chunk[usize::from(id) % SLOTS_PER_CHUNK]
+    }
+
+    /// The watermark is read first, so every commit below it is at or before `at`.
+    #[inline]
+    fn now(&self) -> Snapshot {
+        let watermark = Timestamp(self.published.watermark.load(Acquire));
+        Snapshot { at: Timestamp(self.published.at.load(Acquire)), watermark }
+    }
+
+    /// Takes a snapshot, whose versions are kept until it is closed in the same shard.
+    #[inline]
+    pub(crate) fn open_snapshot(&self, shard: usize) -> Snapshot {
+        self.snapshots.open(shard, || self.now())
+    }
+
+    #[inline]
+    pub(crate) fn close_snapshot(&self, shard: usize, snapshot: Snapshot) {
+        self.snapshots.close(shard, snapshot);
+    }
+
+    /// Undo records with a stamp below this may be gone (*collect behind the horizon*).
+    #[inline]
+    pub(crate) fn horizon(&self) -> Timestamp {
+        Timestamp(self.horizon.load(SeqCst))
+    }
+
+    /// Every snapshot with a lower watermark must have been archived up to `horizon`, or must no
+    /// longer return results.
+    pub(crate) fn raise_horizon(&self, horizon: Timestamp) {
+        self.horizon.fetch_max(horizon.0, SeqCst);
+    }
+
+    /// The latest stamp that has been drawn.
+    pub(crate) fn clock(&self) -> Timestamp {
+        self.state.lock().clock
+    }
+
+    /// Lends a slot and draws a stamp (*one writer per slot*).
+    pub(crate) fn begin_writing(&self) -> Result<WriterId> {
+        let mut state = self.state.lock();
+        let slot = match state.free_slots.pop() {
+            Some(slot) => slot,
+            None if state.slots_made < MAX_WRITERS => {
+                state.slots_made += 1;
+                SlotId((state.slots_made - 1) as u16)
+            }
+            None => {
+                let message = format!(
+                    "{MAX_WRITERS} open transactions have written; commit or roll back some"
+                );
+                return Err(Error::new(ErrorKind::LimitReached, message));
+            }
+        };
+        let stamp = state.tick();
+        state.unsettled.insert(stamp);
+        drop(state);
+        self.slot(slot).holder.store(stamp.0, Release);
+        Ok(WriterId { slot, stamp })
+    }
+
+    /// Makes the writer's rows visible to new snapshots and free for new writers.
+    pub(crate) fn commit(&self, writer: WriterId, record: Gsn, wal: &Wal) {
+        let mut state = self.state.lock();
+        let commit = Commit { stamp: writer.stamp, at: state.tick(), record };
+        self.slot(writer.slot).commits.lock().push(commit, &state.readers, wal);
+        // The entry is in place before any snapshot can include it.
+        self.published.at.store(commit.at.0, Release);
+        state.committed.push_back(commit);
+        self.release(state, writer, wal);
+    }
+
+    /// Tells other writers that this one's rows are about to be restored, so that they wait for it
+    /// and report no conflict.
+    pub(crate) fn begin_abort(&self, writer: WriterId) {
+        self.slot(writer.slot).holder.store(writer.stamp.0 | ABORTING, Release);
+    }
+
+    /// Takes back the slot of a writer whose undo is complete.
+    pub(crate) fn finish_abort(&self, writer: WriterId, wal: &Wal) {
+        let mut state = self.state.lock();
+        state.unsettled.remove(&writer.stamp);
+        self.release(state, writer, wal);
+    }
+
+    fn release(&self, mut state: MutexGuard<'_, State>, writer: WriterId, wal: &Wal) {
+        let slot = self.slot(writer.slot);
+        slot.holder.store(0, Release);
+        state.free_slots.push(writer.slot);
+        self.settle(&mut state, wal);
+        drop(state);
+        slot.released.notify();
+    }
+
+    /// Raises the watermark past the commits that have become durable.
+    fn settle(&self, state: &mut State, wal: &Wal) {
+        while let Some(commit) =
+            state.committed.pop_front_if(|commit| wal.is_durable(commit.record))
+        {
+            state.unsettled.remove(&commit.stamp);
+        }
+        let watermark = state.unsettled.first().map_or(state.clock.0 + 1, |stamp| stamp.0);
+        self.published.watermark.store(watermark, Release);
+    }
+
+    pub(crate) fn is_aborting(&self, writer: WriterId) -> bool {
+        self.slot(writer.slot).holder.load(Acquire) == writer.stamp.0 | ABORTING
+    }
+
+    pub(crate) fn is_open(&self, writer: WriterId) -> bool {
+        self.slot(writer.slot).holder.load(Acquire) & !ABORTING == writer.stamp.0
+    }
+
+    /// Waits until the writer has committed or rolled back.
+    pub(crate) async fn wait_for(&self, writer: WriterId, poison: &Poison) -> Result<()> {
+        poison.until(&self.slot(writer.slot).released, || !self.is_open(writer)).await
+    }
+
+    /// The writer's commit. If that has been pruned, it is a later commit of the same slot, which
+    /// every open snapshot sees if and only if it sees the writer's.
+    pub(crate) fn commit_of(&self, writer: WriterId) -> Option<Commit> {
+        self.slot(writer.slot).commits.lock().at_or_after(writer.stamp)
+    }
+
+    /// Raises the watermark as far as it can go, and finds the snapshots that lag behind it.
+    pub(crate) fn activity(&self, wal: &Wal) -> Activity {
+        let mut undurable = Dependencies::default();
+        let mut state = self.state.lock();
+        self.settle(&mut state, wal);
+        state.committed.iter().for_each(|commit| undurable.add(commit.record));
+        let clock = state.clock;
+        drop(state);
+
+        let now = self.now();
+        let mut open = self.snapshots.list();
+        open.sort_unstable();
+        open.dedup();
+        let earlier = open.iter().map(|snapshot| snapshot.at).filter(|&at| at < now.at);
+        let times = earlier.chain([now.at]).collect();
+        open.retain(|snapshot| snapshot.watermark < now.watermark);
+        let lowest_watermark = open.iter().map(|it| it.watermark).fold(now.watermark, Ord::min);
+        self.state.lock().readers = Readers { times, lowest_watermark };
+        Activity { now, clock, lagging: open, undurable }
+    }
+}
+
+impl State {
+    fn tick(&mut self) -> Timestamp {
+        self.clock.0 += 1;
+        self.clock
+    }
+}

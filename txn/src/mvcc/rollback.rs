@@ -1,0 +1,140 @@
+//! Undoing writes. It serves rollbacks, savepoints, unfinished operations and recovery alike.
+//!
+//! Undo is logical: each row is found again by its key, since splits and merges may have moved it.
+
+use futures_util::{FutureExt, future::BoxFuture};
+use yieldstore_bufpool::{Attempt, Edit, EditClass};
+use yieldstore_index::Tree;
+use yieldstore_runtime::{
+    Result,
+    test_hooks::{self, Rare},
+};
+use yieldstore_wal::LogId;
+
+use super::VersionStore;
+use crate::{
+    row::{Address, Content, HEADER_LEN, Header, Timestamp},
+    undo::{
+        Before, Direction, Event, LoopDetector, Prefetcher, Progress, UNDONE, UndoRecord, page,
+    },
+};
+
+/// Undoes the records of one transaction.
+#[derive(Clone, Copy)]
+pub(crate) struct Rollback<'a> {
+    store: &'a VersionStore,
+    log: LogId,
+    stamp: Timestamp,
+}
+
+impl<'a> Rollback<'a> {
+    pub(crate) fn new(store: &'a VersionStore, log: LogId, stamp: Timestamp) -> Self {
+        Self { store, log, stamp }
+    }
+
+    /// Undoes the records from `last` back to, but not including, `until`, and moves `last` along.
+    /// It can stop at any point and start again, and two calls for one transaction may overlap.
+    pub(crate) fn run(self, last: &'a mut Address, until: Address) -> BoxFuture<'a, Result<()>> {
+        self.undo_all(last, until).boxed()
+    }
+
+    async fn undo_all(self, last: &mut Address, until: Address) -> Result<()> {
+        let pool = self.store.pool();
+        let mut bytes = Vec::new();
+        let mut walk = LoopDetector::new();
+        let mut prefetcher = Prefetcher::new(Direction::Backward);
+        let touch = |record: &UndoRecord<'_>| match record.event {
+            Event::Wrote { tree, key, .. } if record.progress != UNDONE => {
+                tree.leaf(pool, key).map(drop)
+            }
+            _ => Ok(()),
+        };
+        while *last != until {
+            let address = *last;
+            prefetcher.fetch_page(pool, address.page()).await;
+            prefetcher.fetch_rows(pool, address, touch).await;
+            pool.run(|| page::read_record(pool, address, &mut bytes)).await?;
+            let record = page::decode(pool, address, &bytes)?;
+            if record.stamp != self.stamp || walk.returns_to(address) {
+                return Err(page::not_a_record(pool, address.page()));
+            }
+            let is_underfull = pool.run(|| self.undo_one(address, &record)).await?;
+            *last = record.previous;
+            if is_underfull && let Event::Wrote { tree, key, .. } = record.event {
+                tree.merge(pool, self.log, key).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Undoes a record and marks it, in one edit (*row and record together*). Says whether that
+    /// left a leaf underfull.
+    fn undo_one(self, address: Address, record: &UndoRecord<'_>) -> Attempt<bool> {
+        let pool = self.store.pool();
+        let mut edit = pool.edit(self.log, EditClass::Maintenance)?;
+        let progress = Progress::latch(pool, address)?;
+        if progress.get() == UNDONE {
+            return Ok(false);
+        }
+        let is_underfull = match record.event {
+            Event::Commit => return Err(page::not_a_record(pool, address.page()).into()),
+            Event::Allocated(extent) => {
+                edit.release(pool.prepare_release(extent.first, extent.pages)?);
+                false
+            }
+            Event::Wrote { tree, key, before } => {
+                self.restore(&mut edit, address, tree, key, before)?
+            }
+        };
+        progress.set(&mut edit, UNDONE);
+        edit.commit()?;
+        Ok(is_underfull)
+    }
+
+    /// Puts back what the row held before the write whose record is at `address`.
+    fn restore(
+        self,
+        edit: &mut Edit<'a>,
+        address: Address,
+        tree: Tree,
+        key: &[u8],
+        before: Before<'_>,
+    ) -> Attempt<bool> {
+        let pool = self.store.pool();
+        let row = tree.row(pool, key)?;
+        let current = row
+            .payload()
+            .and_then(Header::split)
+            .filter(|(header, _)| header.stamp == self.stamp && header.record == address);
+        let mismatch = || pool.damaged(row.leaf(), "lacks a row that an open transaction wrote");
+        let (_, current) = current.ok_or_else(mismatch)?;
+        match before {
+            Before::Absent => return Ok(row.remove(edit)),
+            // The collector may have come for this tombstone while the write covered it, and will
+            // not come again. So it is removed here rather than restored.
+            Before::Whole { header, .. }
+                if header.content == Content::Tombstone
+                    && header.stamp != self.stamp
+                    && header.stamp < self.store.oracle().horizon() =>
+            {
+                test_hooks::reached(Rare::UndoRemovedTombstone);
+                return Ok(row.remove(edit));
+            }
+            Before::Whole { header, body, .. } if row.fits(HEADER_LEN + body.len()) => {
+                row.put(edit, &[&header.encode(), body])
+            }
+            Before::Whole { body, .. } => {
+                test_hooks::reached(Rare::UndoSplitALeaf);
+                return Err(row.split(pool, self.log, HEADER_LEN + body.len()));
+            }
+            Before::Delta { header, delta } if delta.fits(current.len()) => {
+                let header = header.encode();
+                let mut patches = vec![(0, &header[..])];
+                patches.extend(delta.runs().map(|(at, old)| (HEADER_LEN + at, old as &[u8])));
+                row.patch(edit, patches);
+            }
+            Before::Delta { .. } => return Err(mismatch().into()),
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,76 @@
+//! The three places that together hold a row's history.
+
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::*},
+    },
+};
+
+use yieldstore_bufpool::Pool;
+use yieldstore_runtime::{Error, Result};
+
+use super::oracle::Oracle;
+use crate::{row::Timestamp, undo::UndoLogs};
+
+/// The pool has each row's newest version, the undo logs have the older ones, and the oracle knows
+/// when each was committed.
+pub(crate) struct VersionStore {
+    path: Box<Path>,
+    pool: Arc<Pool>,
+    oracle: Oracle,
+    undo: UndoLogs,
+    is_closing: AtomicBool,
+}
+
+impl VersionStore {
+    /// A store in which every stamp up to `clock` is committed. Snapshots are registered in one of
+    /// `shards` lists.
+    pub(crate) fn new(path: &Path, pool: Arc<Pool>, clock: Timestamp, shards: usize) -> Self {
+        Self {
+            path: path.into(),
+            oracle: Oracle::new(clock, shards),
+            undo: UndoLogs::new(pool.wal().logs(), pool.log_size()),
+            pool,
+            is_closing: AtomicBool::new(false),
+        }
+    }
+
+    /// The database's folder, for messages.
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    #[inline(always)]
+    pub(crate) fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    #[inline(always)]
+    pub(crate) fn oracle(&self) -> &Oracle {
+        &self.oracle
+    }
+
+    #[inline(always)]
+    pub(crate) fn undo(&self) -> &UndoLogs {
+        &self.undo
+    }
+
+    /// Fails once the database has begun to close. Closing removes the versions that open snapshots
+    /// need, so a read has to ask this after it has its result.
+    #[inline]
+    pub(crate) fn ensure_open(&self) -> Result<()> {
+        if self.is_closing() { Err(Error::closed()) } else { Ok(()) }
+    }
+
+    #[inline]
+    pub(crate) fn is_closing(&self) -> bool {
+        self.is_closing.load(Acquire)
+    }
+
+    /// Makes [`ensure_open`](Self::ensure_open) fail, and says whether this was the first call.
+    pub(crate) fn begin_closing(&self) -> bool {
+        !self.is_closing.swap(true, SeqCst)
+    }
+}

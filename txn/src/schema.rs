@@ -1,0 +1,197 @@
+//! Opening, listing, renaming and dropping tables. Each is a transaction on the catalog.
+
+use std::sync::Arc;
+
+use yieldstore_index::{MAX_KEY_LEN, Tree};
+use yieldstore_runtime::{Error, ErrorKind, Result};
+
+use crate::{
+    catalog::{self, CATALOG, Entry, HIDDEN_MARK, HiddenTable, Role, TableState},
+    engine::Sessions,
+    row::Content,
+    transaction::Transaction,
+};
+
+const MAX_TYPES_LEN: usize = 900;
+
+/// A user's table as the catalog lists it.
+pub(crate) struct TableInfo {
+    pub(crate) name: String,
+    pub(crate) tree: Tree,
+    pub(crate) types: String,
+}
+
+/// The tables that `transaction` sees, in the order of their names.
+pub(crate) async fn list_tables(transaction: &Transaction) -> Result<Vec<TableInfo>> {
+    let pool = transaction.view().pool();
+    let text =
+        |bytes: &[u8]| String::from_utf8(bytes.to_vec()).map_err(|_| catalog::malformed(pool));
+    let mut tables = Vec::new();
+    let mut cursor = transaction.cursor(CATALOG, Vec::new(), Some(vec![HIDDEN_MARK]), false);
+    while let Some((name, value)) = cursor.next().await? {
+        let entry = Entry::decode(pool, &value)?;
+        tables.push(TableInfo { name: text(&name)?, tree: entry.tree, types: text(entry.types)? });
+    }
+    Ok(tables)
+}
+
+/// Changes the tables of one database.
+#[derive(Clone, Copy)]
+pub(crate) struct Schema<'a> {
+    sessions: &'a Sessions,
+}
+
+impl<'a> Schema<'a> {
+    pub(crate) fn new(sessions: &'a Sessions) -> Self {
+        Self { sessions }
+    }
+
+    fn begin(self) -> CatalogTransaction {
+        CatalogTransaction(Transaction::begin(self.sessions.local()))
+    }
+
+    /// Opens a table, or with `create` makes it durably. Unless `types` is empty, it must be what the
+    /// table has been given before, if anything.
+    pub(crate) async fn open_table(
+        self,
+        name: &str,
+        types: &str,
+        create: bool,
+    ) -> Result<Option<Arc<TableState>>> {
+        check_len("table name", name, MAX_KEY_LEN)?;
+        check_len("description of the types", types, MAX_TYPES_LEN)?;
+        loop {
+            let mut transaction = self.begin();
+            let opened = self.find_or_create(&mut transaction, name, types, create).await;
+            if let Some(tree) = transaction.conclude(opened).await? {
+                return Ok(tree.map(|tree| self.sessions.engine().catalog().open(tree)));
+            }
+        }
+    }
+
+    async fn find_or_create(
+        self,
+        transaction: &mut CatalogTransaction,
+        name: &str,
+        types: &str,
+        create: bool,
+    ) -> Result<Option<Tree>> {
+        let tree = match transaction.find(name).await? {
+            Some((tree, stored)) => {
+                let stored = String::from_utf8_lossy(&stored);
+                let is_read_only = self.sessions.engine().is_read_only();
+                if types.is_empty() || stored == types || stored.is_empty() && is_read_only {
+                    return Ok(Some(tree));
+                } else if !stored.is_empty() {
+                    let message = format!(
+                        "table {name:?} holds {stored} and not {types}; open it with its own types, or \
+                         with typed_table_as if only their names have changed"
+                    );
+                    return Err(Error::new(ErrorKind::TypeMismatch, message));
+                }
+                tree
+            }
+            None if create => transaction.0.create_tree().await?,
+            None => return Ok(None),
+        };
+        let entry = Entry { tree, role: Role::User, types: types.as_bytes() };
+        transaction.put(name.as_bytes(), entry).await.map(|()| Some(tree))
+    }
+
+    /// Gives a table another name, durably.
+    pub(crate) async fn rename_table(self, from: &str, to: &str) -> Result<()> {
+        check_len("table name", to, MAX_KEY_LEN)?;
+        loop {
+            let mut transaction = self.begin();
+            let (tree, types) = transaction.find(from).await?.ok_or_else(|| not_found(from))?;
+            if transaction.find(to).await?.is_some() {
+                let message =
+                    format!("there is a table {to:?} already; drop it, or choose another name");
+                return Err(Error::new(ErrorKind::AlreadyExists, message));
+            }
+            let entry = Entry { tree, role: Role::User, types: &types };
+            let moved = transaction.move_entry(from, to.as_bytes(), entry).await;
+            if transaction.conclude(moved).await?.is_some() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Drops a table durably, by renaming it to a hidden one that the collector frees, and says
+    /// whether it was there. It must be polled to its end, or the table may stay marked as dropped.
+    pub(crate) async fn drop_table(self, name: &str) -> Result<bool> {
+        let engine = self.sessions.engine();
+        let _turn = engine.catalog().lock_for_drop().await;
+        loop {
+            let mut transaction = self.begin();
+            let Some((tree, _)) = transaction.find(name).await? else { return Ok(false) };
+            engine.pool().poison().check()?;
+            // The mark is set before the drop draws its stamp. So every transaction that can still
+            // use the table has a snapshot from before that stamp, which the collector waits for.
+            let state = engine.catalog().open(tree);
+            state.set_dropped(true);
+
+            let hidden = HiddenTable::Dropped(tree).name();
+            let moved =
+                transaction.move_entry(name, &hidden, Entry::untyped(tree, Role::User)).await;
+            state.set_dropped(moved.is_ok());
+            let outcome = transaction.conclude(moved).await;
+            if let Ok(Some(())) = outcome {
+                engine.gc().table_dropped();
+                return Ok(true);
+            }
+            state.set_dropped(false);
+            outcome?;
+        }
+    }
+}
+
+/// A transaction that reads and writes only the catalog.
+struct CatalogTransaction(Transaction);
+
+impl CatalogTransaction {
+    /// A table's tree and the description of its types.
+    async fn find(&self, name: &str) -> Result<Option<(Tree, Vec<u8>)>> {
+        let Some(value) = self.0.get(CATALOG, name.as_bytes()).await? else { return Ok(None) };
+        let entry = Entry::decode(self.0.view().pool(), &value)?;
+        Ok(Some((entry.tree, entry.types.to_vec())))
+    }
+
+    /// It writes directly, because `put` would first free a root that has just been allocated.
+    async fn put(&mut self, name: &[u8], entry: Entry<'_>) -> Result<()> {
+        self.0.write(CATALOG, name, Content::Inline, &entry.encode()).await.map(drop)
+    }
+
+    /// The new entry goes in first, so that the tree is never without one.
+    async fn move_entry(&mut self, from: &str, to: &[u8], entry: Entry<'_>) -> Result<()> {
+        self.0.put(CATALOG, to, &entry.encode()).await?;
+        self.0.delete(CATALOG, from.as_bytes()).await.map(drop)
+    }
+
+    /// Commits durably if `outcome` is a success. After a conflict it gives `None`, once the winner
+    /// has finished.
+    async fn conclude<T>(self, outcome: Result<T>) -> Result<Option<T>> {
+        let Some(rival) = self.0.rival() else {
+            let value = outcome?;
+            return self.0.commit(true).await.map(|()| Some(value));
+        };
+        self.0.rollback().await?;
+        rival.finished().await.map(|()| None)
+    }
+}
+
+fn check_len(what: &str, text: &str, limit: usize) -> Result<()> {
+    if text.len() <= limit {
+        return Ok(());
+    }
+    let message =
+        format!("the {what} has {} bytes and the limit is {limit}; shorten it", text.len());
+    Err(Error::new(ErrorKind::InvalidInput, message))
+}
+
+fn not_found(name: &str) -> Error {
+    Error::new(
+        ErrorKind::NotFound,
+        format!("there is no table {name:?}; list the tables to see their names"),
+    )
+}

@@ -1,0 +1,25 @@
+//! The errors that a transaction's own calls cause.
+
+use yieldstore_runtime::{Error, ErrorKind};
+
+#[cold]
+pub(super) fn conflict() -> Error {
+    let message = "another transaction got to the same key first; run this one again, as \
+                   Database::transact does";
+    Error::new(ErrorKind::Conflict, message)
+}
+
+#[cold]
+pub(super) fn half_done() -> Error {
+    let message = "an operation on several rows was dropped or failed halfway; roll the transaction \
+                   back, wholly or to an earlier savepoint";
+    Error::new(ErrorKind::InvalidInput, message)
+}
+
+#[cold]
+pub(super) fn too_large(kind: ErrorKind, what: &str, len: usize, limit: usize) -> Error {
+    Error::new(
+        kind,
+        format!("the {what} has {len} bytes and the limit is {limit}; shorten or split it"),
+    )
+}

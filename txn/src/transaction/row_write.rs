@@ -1,0 +1,163 @@
+//! One attempt at writing one row. The first writer of a row wins.
+
+use yieldstore_bufpool::{Attempt, Edit, EditClass, Stall};
+use yieldstore_index::{Contention, Row, Tree};
+
+use super::writer::Writer;
+use crate::{
+    mvcc::View,
+    row::{Content, HEADER_LEN, Header, WriterId, malformed_row},
+    undo::{Before, Delta, Event, differences},
+};
+
+/// A new version of a row.
+pub(super) struct RowWrite<'w> {
+    tree: Tree,
+    key: &'w [u8],
+    content: Content,
+    body: &'w [u8],
+    /// Whether an earlier attempt found the leaf latched, which Contention Split wants to know.
+    has_collided: bool,
+}
+
+pub(super) enum Outcome {
+    Done {
+        existed: bool,
+    },
+    /// A transaction that this one does not see has written the row.
+    Conflict(WriterId),
+    /// The same, but that one is rolling back, so the write can be tried again when it has finished.
+    RollingBack(WriterId),
+}
+
+impl<'w> RowWrite<'w> {
+    #[inline]
+    pub(super) fn new(tree: Tree, key: &'w [u8], content: Content, body: &'w [u8]) -> Self {
+        Self { tree, key, content, body, has_collided: false }
+    }
+
+    /// Writes the row, or stalls having changed nothing. The steps are:
+    ///
+    /// 1. Begin an edit, which stalls if writers are ahead of the disk.
+    /// 2. Latch the row's leaf.
+    /// 3. Look for a conflict: a version that `view` does not see, in the leaf or in its archive.
+    /// 4. Make room in the leaf. A split is an edit of its own, after which the attempt starts over.
+    /// 5. Borrow a slot, if this is the transaction's first write.
+    /// 6. Change the row and append its undo record, in the one edit.
+    pub(super) fn attempt(
+        &mut self,
+        view: View<'_>,
+        contention: &Contention,
+        writer: &mut Option<Writer>,
+    ) -> Attempt<Outcome> {
+        let pool = view.pool();
+        let oracle = view.store().oracle();
+        let log = writer.as_ref().map_or_else(|| pool.wal().local_log(), Writer::log);
+        let is_short = writer.as_ref().is_some_and(Writer::is_short);
+        let mut edit =
+            pool.edit(log, if is_short { EditClass::Continuing } else { EditClass::New })?;
+
+        // The archive is read first, because finding it may need the very leaf that is to be latched.
+        let horizon = oracle.horizon();
+        let archived = view.archived(self.tree, self.key)?.map(|version| version.header);
+        let row = contention.row(pool, log, (self.tree, self.key), &mut self.has_collided)?;
+        let old = row
+            .payload()
+            .map(|payload| Header::split(payload).ok_or_else(|| malformed_row(pool, row.leaf())))
+            .transpose()?
+            .map(|(header, _)| header);
+
+        match old {
+            Some(header) if !view.sees(header) => return lost_to(view, &row, header.writer()),
+            // The tombstone of a delete that the snapshot does not see may have been collected. It
+            // is then in the archive, unless it got there after the archive was read.
+            None if view.needs_archive() => match archived {
+                Some(header) => return Ok(Outcome::Conflict(header.writer())),
+                None if horizon != oracle.horizon() => return Err(Stall::Retry),
+                None => {}
+            },
+            _ => {}
+        }
+        let existed = old.is_some_and(|header| header.content != Content::Tombstone);
+        if self.content == Content::Tombstone && !existed {
+            return Ok(Outcome::Done { existed });
+        }
+
+        let len = HEADER_LEN + self.body.len();
+        if !row.fits(len) {
+            return Err(row.split(pool, log, len));
+        }
+
+        // Overwriting a version depends on its commit (*readers depend on writers*). Otherwise
+        // recovery could find a row with uncommitted versions of two writers, and not know which of
+        // them to undo first.
+        if old.is_some() {
+            edit.depend_on(&view.seen().lock());
+        }
+        let writer = Writer::get_or_start(writer, view.store(), log)?;
+        self.apply(view, edit, row, writer)?;
+        Ok(Outcome::Done { existed })
+    }
+
+    /// Commits the new version and its undo record as one (*row and record together*). If the value
+    /// keeps its length, only the bytes that differ are logged and kept for undo.
+    #[inline(always)]
+    fn apply<'a>(
+        &self,
+        view: View<'a>,
+        mut edit: Edit<'a>,
+        row: Row<'a, '_>,
+        writer: &mut Writer,
+    ) -> Attempt<()> {
+        let Self { tree, key, content, body, .. } = *self;
+        let WriterId { slot, stamp } = writer.id();
+        let old = row.payload().and_then(Header::split);
+        let same_length = old.filter(|(header, old)| {
+            header.content == Content::Inline
+                && content == Content::Inline
+                && old.len() == body.len()
+        });
+        let changed = same_length.map(|(_, old)| differences(old, body));
+        let record = writer.next_record(|scratch| {
+            let before = match (old, &changed) {
+                (Some((header, old)), Some(changed)) => {
+                    Before::Delta { header, delta: Delta::new(old, changed, scratch) }
+                }
+                (Some((header, body)), None) => {
+                    Before::Whole { header, body, deleted: content == Content::Tombstone }
+                }
+                (None, _) => Before::Absent,
+            };
+            Event::Wrote { tree, key, before }
+        });
+        let appending = view.store().undo().append(view.pool(), &mut edit, &record)?;
+        let address = appending.address();
+        let header = Header { stamp, content, slot, record: address }.encode();
+        match changed {
+            Some(changed) => {
+                let runs =
+                    changed.into_iter().map(|range| (HEADER_LEN + range.start, &body[range]));
+                row.patch(&mut edit, std::iter::once((0, &header[..])).chain(runs));
+            }
+            None => row.put(&mut edit, &[&header, body]),
+        }
+        appending.commit(edit)?;
+        writer.note_write(address);
+        Ok(())
+    }
+}
+
+/// What comes of meeting an unseen version that `rival` wrote.
+#[cold]
+fn lost_to(view: View<'_>, row: &Row<'_, '_>, rival: WriterId) -> Attempt<Outcome> {
+    let oracle = view.store().oracle();
+    // Only damage names a writer that is neither open nor committed. A retry would never end.
+    if !oracle.is_open(rival) && oracle.commit_of(rival).is_none() {
+        return Err(malformed_row(view.pool(), row.leaf()).into());
+    }
+    Ok(if oracle.is_aborting(rival) {
+        Outcome::RollingBack(rival)
+    } else {
+        Outcome::Conflict(rival)
+    })
+}

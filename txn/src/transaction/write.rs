@@ -1,0 +1,132 @@
+//! Puts and deletes.
+
+use futures_util::{FutureExt, future::BoxFuture};
+use yieldstore_index::{MAX_ENTRY_LEN, MAX_KEY_LEN, Tree};
+use yieldstore_runtime::{ErrorKind, Result};
+
+use super::{
+    Transaction,
+    errors::{conflict, half_done, too_large},
+    row_write::{Outcome, RowWrite},
+    writer::Writer,
+};
+use crate::{
+    engine::Engine,
+    mvcc::VersionStore,
+    row::{Content, HEADER_LEN},
+};
+
+impl Transaction {
+    /// Sets the value of `key`.
+    #[inline]
+    pub async fn put(&mut self, tree: Tree, key: &[u8], value: &[u8]) -> Result<()> {
+        if key.len() > MAX_KEY_LEN {
+            return Err(too_large(ErrorKind::KeyTooLarge, "key", key.len(), MAX_KEY_LEN));
+        }
+        self.prepare_write().await?;
+        if key.len() + HEADER_LEN + value.len() > MAX_ENTRY_LEN {
+            return self.put_large(tree, key, value).await;
+        }
+        self.write(tree, key, Content::Inline, value).await.map(drop)
+    }
+
+    /// Removes `key`, and says whether it was there.
+    pub async fn delete(&mut self, tree: Tree, key: &[u8]) -> Result<bool> {
+        self.prepare_write().await?;
+        self.note_read(tree, key);
+        self.write(tree, key, Content::Tombstone, &[]).await
+    }
+
+    /// Allocates the root of an empty tree. The next write has to point to it.
+    pub(crate) async fn create_tree(&mut self) -> Result<Tree> {
+        self.prepare_write().await?;
+        let (store, writer) = self.begin_steps()?;
+        let pool = store.pool();
+        let log = writer.log();
+        let allocate = || {
+            writer.allocate(
+                store,
+                || Ok((pool.find_root_page(log)?, 1)),
+                |edit, root, fresh| Ok(_ = Tree::create(edit, pool.create(root, fresh)?)),
+            )
+        };
+        Ok(Tree(pool.run(allocate).await?.0))
+    }
+
+    /// Starts an operation that allocates pages and then publishes them with one write. If it is
+    /// dropped or fails before that write, the transaction's next call frees them.
+    pub(super) fn begin_steps(&mut self) -> Result<(&VersionStore, &mut Writer)> {
+        let (engine, _, writer) = self.split_borrow();
+        let writer = Writer::get_or_start(writer, engine.store(), engine.pool().wal().local_log())?;
+        writer.begin_steps();
+        Ok((engine.store(), writer))
+    }
+
+    /// Refuses a transaction that can only roll back, and undoes an operation that was left unfinished.
+    #[inline]
+    pub(super) async fn prepare_write(&mut self) -> Result<()> {
+        self.ensure_no_conflict()?;
+        if self.is_half_done {
+            return Err(half_done());
+        }
+        self.undo_unfinished().await
+    }
+
+    #[inline]
+    pub(super) fn ensure_no_conflict(&self) -> Result<()> {
+        self.engine().ensure_open()?;
+        if self.lost_to.is_some() { Err(conflict()) } else { Ok(()) }
+    }
+
+    #[inline]
+    pub(super) async fn undo_unfinished(&mut self) -> Result<()> {
+        match &mut self.writer {
+            Some(writer) => writer.undo_unfinished(self.session.engine().store()).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Gives a row a new version whose body fits into a leaf, and says whether it had a value.
+    #[inline]
+    pub(crate) async fn write(
+        &mut self,
+        tree: Tree,
+        key: &[u8],
+        content: Content,
+        body: &[u8],
+    ) -> Result<bool> {
+        loop {
+            let (engine, view, writer) = self.split_borrow();
+            if view.store().undo().backpressure().is_overdrawn()
+                && !writer.as_ref().is_some_and(Writer::holds_few_rows)
+            {
+                wait_for_collector(engine).await?;
+            }
+            let mut write = RowWrite::new(tree, key, content, body);
+            let outcome =
+                view.pool().run(|| write.attempt(view, engine.contention(), writer)).await;
+            match engine.ensure_open().and(outcome)? {
+                Outcome::Done { existed } => return Ok(existed),
+                Outcome::RollingBack(rival) => {
+                    Box::pin(view.store().oracle().wait_for(rival, view.pool().poison())).await?
+                }
+                Outcome::Conflict(rival) => {
+                    engine.metrics().count_conflict();
+                    self.lost_to = Some(rival);
+                    return Err(conflict());
+                }
+            }
+        }
+    }
+}
+
+#[cold]
+fn wait_for_collector(engine: &Engine) -> BoxFuture<'_, Result<()>> {
+    async move {
+        let began = engine.runtime().now();
+        engine.store().undo().backpressure().wait(engine.pool().poison()).await?;
+        engine.pool().count_stall(began, "garbage collection");
+        Ok(())
+    }
+    .boxed()
+}

@@ -1,0 +1,175 @@
+//! What a transaction has once it has written: a slot, a log, and a chain of undo records.
+
+use std::sync::Arc;
+
+use yieldstore_bufpool::{Allocation, Attempt, Edit, EditClass, PageId};
+use yieldstore_index::Extent;
+use yieldstore_runtime::{
+    JoinHandle, Result,
+    test_hooks::{self, Rare},
+};
+use yieldstore_wal::{Dependencies, Gsn, LogId};
+
+use crate::{
+    engine::Engine,
+    mvcc::{Rollback, VersionStore},
+    row::{Address, WriterId},
+    undo::{Event, UndoRecord},
+};
+
+/// A transaction is short until it has made this many writes.
+const SHORT_WRITES: u64 = 256;
+
+pub(super) struct Writer {
+    id: WriterId,
+    /// It stays the same even if the transaction moves to another thread, so that the commit record
+    /// follows all the others in one log.
+    log: LogId,
+    /// The newest undo record that is in effect.
+    last: Address,
+    /// What `last` was before an operation of several steps that has not finished.
+    unfinished_after: Option<Address>,
+    writes: u64,
+    scratch: Vec<u8>,
+}
+
+impl Writer {
+    /// The writer in `place`. If there is none yet, this borrows a slot and starts one on `log`.
+    #[inline]
+    pub(super) fn get_or_start<'w>(
+        place: &'w mut Option<Self>,
+        store: &VersionStore,
+        log: LogId,
+    ) -> Result<&'w mut Self> {
+        match place {
+            Some(writer) => Ok(writer),
+            None => Ok(place.insert(Self {
+                id: store.oracle().begin_writing()?,
+                log,
+                last: Address::NONE,
+                unfinished_after: None,
+                writes: 0,
+                scratch: Vec::new(),
+            })),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn id(&self) -> WriterId {
+        self.id
+    }
+
+    #[inline(always)]
+    pub(super) fn log(&self) -> LogId {
+        self.log
+    }
+
+    /// Whether it is short. Such a transaction is slowed down last, since others wait for its rows.
+    #[inline]
+    pub(super) fn is_short(&self) -> bool {
+        self.writes < SHORT_WRITES
+    }
+
+    /// The same, except that a transaction which has only allocated pages holds no row yet.
+    #[inline]
+    pub(super) fn holds_few_rows(&self) -> bool {
+        (1..SHORT_WRITES).contains(&self.writes)
+    }
+
+    /// The transaction's next undo record. `event` may keep bytes in the buffer that it is given.
+    #[inline]
+    pub(super) fn next_record<'r>(
+        &'r mut self,
+        event: impl FnOnce(&'r mut Vec<u8>) -> Event<'r>,
+    ) -> UndoRecord<'r> {
+        let event = event(&mut self.scratch);
+        UndoRecord { stamp: self.id.stamp, previous: self.last, progress: 0, event }
+    }
+
+    /// Notes that a row has been written, which also finishes an operation of several steps.
+    #[inline]
+    pub(super) fn note_write(&mut self, record: Address) {
+        self.last = record;
+        self.unfinished_after = None;
+        self.writes += 1;
+    }
+
+    /// Allocates pages that a rollback will free. `fill` may add their contents to the same edit.
+    pub(super) fn allocate<'a>(
+        &mut self,
+        store: &'a VersionStore,
+        find: impl FnOnce() -> Attempt<(Allocation<'a>, usize)>,
+        fill: impl FnOnce(&mut Edit<'a>, PageId, bool) -> Attempt<()>,
+    ) -> Attempt<(PageId, bool)> {
+        let mut edit = store.pool().edit(self.log, EditClass::New)?;
+        let (allocation, pages) = find()?;
+        let Allocation { first, fresh, .. } = allocation;
+        fill(&mut edit, first, fresh)?;
+        let record = self.next_record(|_| Event::Allocated(Extent { first, pages }));
+        let appending = store.undo().append(store.pool(), &mut edit, &record)?;
+        let address = appending.address();
+        edit.allocate(allocation);
+        appending.commit(edit)?;
+        self.last = address;
+        Ok((first, fresh))
+    }
+
+    /// Logs the commit record, which recovery will keep only together with `needs`.
+    #[inline]
+    pub(super) fn append_commit(&self, store: &VersionStore, needs: &Dependencies) -> Attempt<Gsn> {
+        let event = Event::Commit;
+        let record = UndoRecord { stamp: self.id.stamp, previous: self.last, progress: 0, event };
+        let mut edit = store.pool().edit(self.log, EditClass::Commit)?;
+        edit.depend_on(needs);
+        Ok(store.undo().append(store.pool(), &mut edit, &record)?.commit(edit)?)
+    }
+
+    /// The newest record of the operations that have finished.
+    pub(super) fn last_finished(&self) -> Address {
+        self.unfinished_after.unwrap_or(self.last)
+    }
+
+    /// Treats the records after `start` as unfinished, until the next write of a row.
+    pub(super) fn mark_unfinished_after(&mut self, start: Address) {
+        self.unfinished_after = Some(start);
+    }
+
+    /// Treats the records from now on as unfinished, until the next write of a row.
+    pub(super) fn begin_steps(&mut self) {
+        self.mark_unfinished_after(self.last);
+    }
+
+    #[inline]
+    pub(super) async fn undo_unfinished(&mut self, store: &VersionStore) -> Result<()> {
+        if let Some(start) = self.unfinished_after {
+            test_hooks::reached(Rare::UnfinishedPutUndone);
+            Rollback::new(store, self.log, self.id.stamp).run(&mut self.last, start).await?;
+            self.unfinished_after = None;
+        }
+        Ok(())
+    }
+
+    /// Undoes every record and gives the slot back.
+    ///
+    /// If that fails the slot stays taken, so the rows stay invisible, and the next open undoes them.
+    pub(super) async fn abort(&mut self, engine: &Engine) {
+        let store = engine.store();
+        match Rollback::new(store, self.log, self.id.stamp).run(&mut self.last, Address::NONE).await
+        {
+            Ok(()) => {
+                store.oracle().finish_abort(self.id, store.pool().wal());
+                engine.gc().writer_finished();
+            }
+            // A closing database does its own undo, and may already have freed these records.
+            Err(_) if store.is_closing() => {}
+            Err(error) => store.pool().poison().set(error),
+        }
+    }
+
+    /// Aborts in a task of its own.
+    pub(super) fn spawn_abort(mut self, engine: &Arc<Engine>) -> JoinHandle<()> {
+        engine.store().oracle().begin_abort(self.id);
+        let owned = engine.clone();
+        engine.runtime().spawn(async move { self.abort(&owned).await })
+    }
+}

@@ -1,0 +1,57 @@
+//! The page that says where each undo log begins.
+
+use yieldstore_bufpool::{Attempt, Edit, EditClass, HEADER_LEN, PageId, PageKind, Pool, Space};
+use yieldstore_wal::{LogId, MAX_LOGS};
+
+use crate::row::Timestamp;
+
+const DIRECTORY: PageKind = PageKind(4);
+const DIRECTORY_PAGE: PageId = PageId::new(Space::Versions, 1);
+const CLOCK_WORD: usize = HEADER_LEN / 8;
+const HEADS_WORD: usize = CLOCK_WORD + 1;
+
+/// The pages at the start of the `versions` file that hold no records: the label and the directory.
+pub(crate) const FIXED_PAGES: u64 = 2;
+
+/// A copy of the directory.
+pub(crate) struct Directory {
+    /// At or above the stamp of every record that has been collected, so that the clock keeps rising
+    /// across a restart.
+    pub(crate) clock: Timestamp,
+    /// The number and the oldest page of each undo log that has a page.
+    pub(crate) heads: Vec<(usize, PageId)>,
+}
+
+impl Directory {
+    pub(crate) fn read(pool: &Pool) -> Attempt<Self> {
+        let page = pool.optimistic(DIRECTORY_PAGE)?.share()?;
+        let clock = Timestamp(page.word(CLOCK_WORD));
+        if page.kind() != DIRECTORY || clock >= Timestamp::MAX {
+            return Err(pool.damaged(DIRECTORY_PAGE, "is not the directory of versions").into());
+        }
+        let heads = (0..MAX_LOGS)
+            .map(|log| (log, PageId::new(Space::Versions, page.word(HEADS_WORD + log))));
+        Ok(Self { clock, heads: heads.filter(|(_, head)| head.number() != 0).collect() })
+    }
+
+    /// Forgets every undo log. Their rollbacks and cleanups must all be durable by now.
+    pub(crate) fn reset(pool: &Pool, clock: Timestamp) -> Attempt<()> {
+        let mut edit = pool.edit(LogId(0), EditClass::Maintenance)?;
+        edit.format(pool.create(DIRECTORY_PAGE, false)?, DIRECTORY).set_word(CLOCK_WORD, clock.0);
+        Ok(edit.commit().map(drop)?)
+    }
+
+    /// Makes the undo log of the edit's log begin at `head`, and raises the clock to `clock`.
+    pub(super) fn set_head<'a>(
+        pool: &'a Pool,
+        edit: &mut Edit<'a>,
+        head: PageId,
+        clock: Timestamp,
+    ) -> Attempt<()> {
+        let page = pool.exclusive(DIRECTORY_PAGE, DIRECTORY)?;
+        let clock = clock.0.max(page.word(CLOCK_WORD));
+        let word = HEADS_WORD + edit.log().index();
+        edit.change(page).set_word(word, head.number()).set_word(CLOCK_WORD, clock);
+        Ok(())
+    }
+}

@@ -1,0 +1,141 @@
+//! Appending to the undo logs, and taking pages off their heads.
+
+use crossbeam_utils::CachePadded;
+use parking_lot::{Mutex, MutexGuard};
+use yieldstore_bufpool::{Attempt, Edit, EditClass, PAGE_SIZE, PageId, Pool};
+use yieldstore_runtime::{Error, ErrorKind, Result};
+use yieldstore_wal::{Gsn, LogId};
+
+use super::{
+    Directory, UndoRecord,
+    backpressure::Backpressure,
+    free_pages::FreePages,
+    page::{FIRST_RECORD, RECORDS, Summary},
+};
+use crate::row::{Address, Timestamp};
+
+/// The undo logs of a database, one for each write-ahead log.
+pub(crate) struct UndoLogs {
+    tails: Box<[CachePadded<Mutex<Tail>>]>,
+    free: Mutex<FreePages>,
+    backpressure: Backpressure,
+}
+
+/// The page that takes an undo log's next record, and what its summary will say.
+#[derive(Default)]
+struct Tail {
+    page: Option<PageId>,
+    end: usize,
+    highest: Timestamp,
+    needs_cleanup: bool,
+    /// The encoding of the record that is being appended.
+    scratch: Vec<u8>,
+}
+
+/// A record that an edit is about to append. Its undo log is locked meanwhile.
+pub(crate) struct Appending<'a> {
+    tail: MutexGuard<'a, Tail>,
+    address: Address,
+}
+
+impl UndoLogs {
+    pub(crate) fn new(logs: usize, log_size: u64) -> Self {
+        let tails = (0..logs).map(|_| CachePadded::default()).collect();
+        Self { tails, free: Mutex::default(), backpressure: Backpressure::new(log_size) }
+    }
+
+    #[inline]
+    pub(crate) fn backpressure(&self) -> &Backpressure {
+        &self.backpressure
+    }
+
+    /// Adds `record` to the undo log of the edit's log, as part of the edit.
+    #[inline]
+    pub(crate) fn append<'a>(
+        &'a self,
+        pool: &'a Pool,
+        edit: &mut Edit<'a>,
+        record: &UndoRecord<'_>,
+    ) -> Attempt<Appending<'a>> {
+        let mut tail = self.tails[edit.log().index()].lock();
+        record.encode(&mut tail.scratch);
+        let page = match tail.page {
+            Some(page) if tail.end + tail.scratch.len() <= PAGE_SIZE => page,
+            _ => self.grow(pool, edit.log(), edit.class(), &mut tail)?,
+        };
+        edit.change(pool.exclusive(page, RECORDS)?).patch(tail.end, &tail.scratch);
+        tail.highest = tail.highest.max(record.stamp);
+        tail.needs_cleanup |= record.needs_cleanup();
+        Ok(Appending { address: Address::new(page, tail.end), tail })
+    }
+
+    /// Links an empty page to the tail, in an edit of its own.
+    #[cold]
+    fn grow(&self, pool: &Pool, log: LogId, class: EditClass, tail: &mut Tail) -> Attempt<PageId> {
+        let mut edit = pool.edit(log, class)?;
+        let mut free = self.free.lock();
+        let page = free.lowest();
+        if page.id.number() >= Address::MAX_PAGES {
+            let message = "old row versions fill 8 TiB; end the oldest open transaction";
+            return Err(Error::new(ErrorKind::LimitReached, message).into());
+        }
+        edit.depend_on(&page.freed_by.into());
+        edit.format(pool.create(page.id, page.is_fresh)?, RECORDS);
+        match tail.page {
+            Some(full) => {
+                Summary { next: page.id, highest: tail.highest, needs_cleanup: tail.needs_cleanup }
+                    .write(pool, &mut edit, full)?
+            }
+            None => Directory::set_head(pool, &mut edit, page.id, Timestamp(0))?,
+        }
+        edit.commit()?;
+        free.take(page);
+        self.backpressure.page_filled();
+        let scratch = std::mem::take(&mut tail.scratch);
+        *tail = Tail { page: Some(page.id), end: FIRST_RECORD, scratch, ..Tail::default() };
+        Ok(page.id)
+    }
+
+    /// Frees `pages`, which are the first of the undo log of `log`. That then begins at `head`.
+    /// No record in them has a stamp above `clock`.
+    pub(crate) fn free_head(
+        &self,
+        pool: &Pool,
+        log: LogId,
+        pages: &[PageId],
+        head: PageId,
+        clock: Timestamp,
+    ) -> Attempt<()> {
+        let mut edit = pool.edit(log, EditClass::Maintenance)?;
+        Directory::set_head(pool, &mut edit, head, clock)?;
+        let gsn = edit.commit()?;
+        self.free.lock().give(pages, gsn);
+        Ok(())
+    }
+
+    /// The bytes of the pages that hold records.
+    pub(crate) fn size(&self) -> u64 {
+        self.free.lock().in_use() * PAGE_SIZE as u64
+    }
+
+    /// The page that takes the next record of `log`.
+    pub(crate) fn last_page(&self, log: LogId) -> Option<PageId> {
+        self.tails[log.index()].lock().page
+    }
+}
+
+impl Appending<'_> {
+    /// Where the record will lie.
+    #[inline]
+    pub(crate) fn address(&self) -> Address {
+        self.address
+    }
+
+    /// Commits the edit, and only if that succeeds moves the tail past the record.
+    #[inline]
+    pub(crate) fn commit(mut self, edit: Edit<'_>) -> Result<Gsn> {
+        let gsn = edit.commit()?;
+        self.tail.end += self.tail.scratch.len().next_multiple_of(8);
+        Ok(gsn)
+    }
+}

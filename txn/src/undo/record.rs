@@ -1,0 +1,260 @@
+//! The records in an undo log, and their encoding.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+use yieldstore_bufpool::PageId;
+use yieldstore_index::{Extent, LargeValue, MAX_ENTRY_LEN, MAX_KEY_LEN, Tree};
+use yieldstore_runtime::codec::{Decoder, Encode};
+
+use crate::row::{Address, Content, Header, Timestamp};
+
+/// Where a record keeps its `progress`, the only field that ever changes.
+pub(super) const PROGRESS_OFFSET: usize = 2;
+/// The progress of a record that has been rolled back.
+pub(crate) const UNDONE: u16 = u16::MAX;
+
+const COMMIT: u8 = 1;
+const ALLOCATED: u8 = 2;
+const INSERTED: u8 = 3;
+const REPLACED: u8 = 4;
+const DELETED: u8 = 5;
+const PATCHED: u8 = 6;
+
+pub(crate) struct UndoRecord<'a> {
+    pub(crate) stamp: Timestamp,
+    /// The same transaction's record before this one.
+    pub(crate) previous: Address,
+    /// [`UNDONE`], or how many extents of a replaced large value the collector has freed.
+    pub(crate) progress: u16,
+    pub(crate) event: Event<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Event<'a> {
+    Commit,
+    /// Pages for a large value or a new table, which the transaction's next write will point to.
+    Allocated(Extent),
+    Wrote {
+        tree: Tree,
+        key: &'a [u8],
+        before: Before<'a>,
+    },
+}
+
+/// What a row held before a write.
+#[derive(Clone, Copy)]
+pub(crate) enum Before<'a> {
+    Absent,
+    /// The whole version. With `deleted`, a tombstone took its place.
+    Whole {
+        header: Header,
+        body: &'a [u8],
+        deleted: bool,
+    },
+    /// An inline version of the same length, as a [`Delta`] from the new one.
+    Delta {
+        header: Header,
+        delta: Delta<'a>,
+    },
+}
+
+/// The old bytes of the parts of a value that a write changed, each after its offset and length.
+#[derive(Clone, Copy)]
+pub(crate) struct Delta<'a>(&'a [u8]);
+
+impl<'a> Delta<'a> {
+    /// Encodes the given parts of `old` into `scratch`.
+    pub(crate) fn new(old: &[u8], ranges: &[Range<usize>], scratch: &'a mut Vec<u8>) -> Self {
+        scratch.clear();
+        for range in ranges {
+            scratch.put_u16(range.start as u16);
+            scratch.put_u16(range.len() as u16);
+            scratch.extend_from_slice(&old[range.clone()]);
+        }
+        Self(scratch)
+    }
+
+    pub(crate) fn runs(self) -> impl Iterator<Item = (usize, &'a [u8])> {
+        let mut rest = Decoder(self.0);
+        std::iter::from_fn(move || {
+            let (offset, len) = (rest.u16()?, rest.u16()?);
+            Some((offset.into(), rest.bytes(len.into())?))
+        })
+    }
+
+    /// Turns the new value back into the old one. The delta must [fit](Self::fits) it.
+    pub(crate) fn apply(self, value: &mut [u8]) {
+        self.runs().for_each(|(offset, old)| value[offset..][..old.len()].copy_from_slice(old));
+    }
+
+    /// Whether the delta is well formed and applies to a value of this length.
+    pub(crate) fn fits(self, len: usize) -> bool {
+        let sizes = self
+            .runs()
+            .map(|(offset, bytes)| (offset + bytes.len() <= len).then_some(4 + bytes.len()));
+        sizes.sum::<Option<usize>>() == Some(self.0.len())
+    }
+}
+
+/// Where two values of one length differ. Runs are at least eight bytes apart, since a shorter gap
+/// costs less to store than another run does.
+pub(crate) fn differences(old: &[u8], new: &[u8]) -> SmallVec<[Range<usize>; 8]> {
+    let mut runs = SmallVec::<[Range<usize>; 8]>::new();
+    let mut note = |start: usize, end: usize| match runs.last_mut() {
+        Some(last) if start < last.end + 8 => last.end = end,
+        _ => runs.push(start..end),
+    };
+    let (old_words, old_tail) = old.as_chunks();
+    let (new_words, new_tail) = new.as_chunks();
+    for (index, (old, new)) in old_words.iter().zip(new_words).enumerate() {
+        let changed = u64::from_le_bytes(*old) ^ u64::from_le_bytes(*new);
+        if changed != 0 {
+            note(
+                index * 8 + changed.trailing_zeros() as usize / 8,
+                index * 8 + 8 - changed.leading_zeros() as usize / 8,
+            );
+        }
+    }
+    if old_tail.iter().ne(new_tail) {
+        note(old_words.len() * 8, old.len());
+    }
+    runs
+}
+
+impl<'a> UndoRecord<'a> {
+    /// Replaces the contents of `out`.
+    #[inline]
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        let tag = match self.event {
+            Event::Commit => COMMIT,
+            Event::Allocated(_) => ALLOCATED,
+            Event::Wrote { before: Before::Absent, .. } => INSERTED,
+            Event::Wrote { before: Before::Whole { deleted: false, .. }, .. } => REPLACED,
+            Event::Wrote { before: Before::Whole { deleted: true, .. }, .. } => DELETED,
+            Event::Wrote { before: Before::Delta { .. }, .. } => PATCHED,
+        };
+        out.clear();
+        out.put_u16(0);
+        out.put_u16(self.progress);
+        out.push(tag);
+        out.put_varint(self.stamp.0);
+        out.put_varint(self.previous.0);
+        match self.event {
+            Event::Commit => {}
+            Event::Allocated(extent) => {
+                out.put_varint(extent.first.number());
+                out.push(extent.pages as u8);
+            }
+            Event::Wrote { tree, key, before } => {
+                out.put_varint(tree.0.number());
+                out.put_varint(key.len() as u64);
+                out.extend_from_slice(key);
+                if let Before::Whole { header, body, .. }
+                | Before::Delta { header, delta: Delta(body) } = before
+                {
+                    out.extend_from_slice(&header.encode());
+                    out.extend_from_slice(body);
+                }
+            }
+        }
+        let len = out.len() as u16;
+        out[..2].copy_from_slice(&len.to_le_bytes());
+    }
+
+    /// Reads a record from exactly its bytes.
+    pub(crate) fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let mut fields = Decoder(bytes.get(PROGRESS_OFFSET..)?);
+        let progress = fields.u16()?;
+        let tag = fields.u8()?;
+        let stamp = Some(Timestamp(fields.varint()?)).filter(|&stamp| stamp < Timestamp::MAX)?;
+        let previous = Address(fields.varint()?);
+        let event = match tag {
+            COMMIT => Event::Commit,
+            ALLOCATED => Event::Allocated(Extent {
+                first: PageId::data(fields.varint()?),
+                pages: fields.u8()?.into(),
+            }),
+            _ => {
+                let tree = Tree(PageId::data(fields.varint()?));
+                let key_len = fields.varint()? as usize;
+                let key = fields.bytes(key_len).filter(|key| key.len() <= MAX_KEY_LEN)?;
+                let before = match (tag, Header::split(fields.0)) {
+                    (INSERTED, _) => Before::Absent,
+                    (REPLACED | DELETED, Some((header, body)))
+                        if key_len + fields.0.len() <= MAX_ENTRY_LEN =>
+                    {
+                        Before::Whole { header, body, deleted: tag == DELETED }
+                    }
+                    (PATCHED, Some((header, body))) => Before::Delta { header, delta: Delta(body) },
+                    _ => return None,
+                };
+                Event::Wrote { tree, key, before }
+            }
+        };
+        Some(Self { stamp, previous, progress, event })
+    }
+
+    /// The header of the version that this record replaced.
+    #[inline]
+    pub(crate) fn replaced(&self) -> Option<Header> {
+        match self.event {
+            Event::Wrote {
+                before: Before::Whole { header, .. } | Before::Delta { header, .. },
+                ..
+            } => Some(header),
+            _ => None,
+        }
+    }
+
+    /// The large value that only this record still points to.
+    pub(crate) fn replaced_value(&self) -> Option<LargeValue> {
+        match self.event {
+            Event::Wrote { before: Before::Whole { header, body, .. }, .. }
+                if header.content == Content::Large =>
+            {
+                LargeValue::decode(body)
+                    .filter(|value| usize::from(self.progress) < value.extent_count())
+            }
+            _ => None,
+        }
+    }
+
+    /// The row at which this record left a tombstone.
+    pub(crate) fn tombstone(&self) -> Option<(Tree, &'a [u8])> {
+        match self.event {
+            Event::Wrote { tree, key, before: Before::Whole { deleted: true, .. } }
+                if self.progress != UNDONE =>
+            {
+                Some((tree, key))
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether the write left a tombstone or an unused large value for the collector to remove.
+    #[inline]
+    pub(crate) fn needs_cleanup(&self) -> bool {
+        self.tombstone().is_some() || self.replaced_value().is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_delta_restores_the_old_value_from_little_more_than_the_changed_bytes() {
+        let old: Vec<u8> = (0..100).collect();
+        let mut new = old.clone();
+        [3, 9, 50, 99].into_iter().for_each(|at| new[at] ^= 0xff);
+        let ranges = differences(&old, &new);
+        assert_eq!(ranges[..], [3..10, 50..51, 96..100]);
+
+        let mut scratch = Vec::new();
+        let delta = Delta::new(&old, &ranges, &mut scratch);
+        assert!(delta.fits(100) && !delta.fits(99));
+        delta.apply(&mut new);
+        assert_eq!(new, old);
+    }
+}

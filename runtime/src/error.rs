@@ -66,7 +66,10 @@ impl Error {
     #[cold]
     pub fn corruption(path: &Path, what: impl fmt::Display) -> Self {
         let path = path.display();
-        let message = format!("{path} is damaged: {what}; restore the database from a backup");
+        let message = format!(
+            "{path} is damaged: {what}; restore the database from a backup, or save what is \
+             readable with `yieldstore dump --salvage`"
+        );
         Self::new(ErrorKind::Corruption, message)
     }
 
@@ -74,20 +77,13 @@ impl Error {
     #[cold]
     pub fn io(action: &str, path: &Path, source: io::Error) -> Self {
         use io::ErrorKind as Os;
-        let (kind, fix) = match source.kind() {
+        let kind = match source.kind() {
             Os::UnexpectedEof => return Self::corruption(path, "it is shorter than it should be"),
-            Os::StorageFull | Os::QuotaExceeded | Os::FileTooLarge => {
-                (ErrorKind::DiskFull, "free some space, then reopen the database")
-            }
-            Os::PermissionDenied | Os::ReadOnlyFilesystem => (
-                ErrorKind::Io,
-                "give this user write access, open it read-only, or choose another folder",
-            ),
-            Os::NotADirectory | Os::AlreadyExists => {
-                (ErrorKind::NotADatabase, "a database is a folder, so give the path of one")
-            }
-            _ => (ErrorKind::Io, "check the disk, then reopen the database"),
+            Os::StorageFull | Os::QuotaExceeded | Os::FileTooLarge => ErrorKind::DiskFull,
+            Os::NotADirectory | Os::AlreadyExists => ErrorKind::NotADatabase,
+            _ => ErrorKind::Io,
         };
+        let fix = advice(&source);
         let message = format!("cannot {action} {}: {source}; {fix}", path.display());
         Self(Arc::new(Details { kind, message, source: Some(source) }))
     }
@@ -110,6 +106,55 @@ impl Error {
     }
 }
 
+/// What a user can do about a failed call on a file.
+pub(crate) fn advice(cause: &io::Error) -> &'static str {
+    match cause.raw_os_error().unwrap_or(0) {
+        libc::ENOSPC => "free some space or inodes on that volume, then reopen the database",
+        libc::EDQUOT => "raise this user's disk quota or use less of it, then reopen the database",
+        libc::EFBIG => {
+            "raise the limit on file size (ulimit -f), or use a file system that allows larger files"
+        }
+        libc::EMFILE => {
+            "raise this process's limit on open files (ulimit -n), or use fewer workers or databases"
+        }
+        libc::ENFILE => "raise the system's limit on open files (fs.file-max), or close some",
+        libc::ENOMEM | libc::ENOBUFS => {
+            "free some memory or lower cache_size, then reopen the database"
+        }
+        libc::EACCES => {
+            "give this user access to it and to the folders above it, or open the database read-only if it lacks only write access"
+        }
+        libc::EPERM => {
+            "lift the attribute (lsattr) or security policy that forbids this, or open the database read-only"
+        }
+        libc::EROFS => "mount the volume for writing, or open the database read-only",
+        libc::ENOTDIR | libc::EEXIST => "a database is a folder, so give the path of one",
+        libc::EISDIR => "a folder has the name of one of the database's files, so move it away",
+        libc::ENOENT => "check that the path exists, and that its symbolic links lead somewhere",
+        libc::ELOOP => "remove the loop of symbolic links in the path",
+        libc::ENAMETOOLONG => "give a shorter path",
+        libc::EINVAL => {
+            "give a path without special characters, on a file system for ordinary files"
+        }
+        libc::ENOLCK | libc::EOPNOTSUPP | libc::ENOSYS => {
+            "use a local file system that supports this call"
+        }
+        libc::ESTALE | libc::ENOTCONN | libc::ETIMEDOUT | libc::EHOSTDOWN => {
+            "restore the connection to that file system, then reopen the database"
+        }
+        libc::EBADF => "find the code in this process that closes descriptors it does not own",
+        libc::EIO | libc::ENXIO | libc::ENODEV | libc::EBADMSG | libc::EUCLEAN | libc::ENODATA => {
+            "check the disk and the kernel's log, then reopen the database"
+        }
+        _ => "remove that cause, then reopen the database",
+    }
+}
+
+/// Whether a call failed because the process or the system may open no more files.
+pub(crate) fn is_out_of_descriptors(cause: &io::Error) -> bool {
+    matches!(cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+}
+
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.message)
@@ -117,3 +162,30 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn advice_fits_the_cause_and_only_a_failing_disk_is_blamed() {
+        for (errno, kind, word) in [
+            (libc::EMFILE, ErrorKind::Io, "ulimit -n"),
+            (libc::ENFILE, ErrorKind::Io, "fs.file-max"),
+            (libc::ENOMEM, ErrorKind::Io, "cache_size"),
+            (libc::EACCES, ErrorKind::Io, "give this user access"),
+            (libc::EROFS, ErrorKind::Io, "mount"),
+            (libc::EDQUOT, ErrorKind::DiskFull, "raise this user's disk quota"),
+            (libc::EFBIG, ErrorKind::DiskFull, "ulimit -f"),
+            (libc::ENOSPC, ErrorKind::DiskFull, "free some space"),
+            (libc::ENAMETOOLONG, ErrorKind::Io, "shorter path"),
+            (libc::EBUSY, ErrorKind::Io, "that cause"),
+            (libc::EIO, ErrorKind::Io, "check the disk"),
+        ] {
+            let error = Error::io("open", Path::new("db"), io::Error::from_raw_os_error(errno));
+            let message = error.to_string();
+            assert!(error.kind() == kind && message.contains(word), "{error:?}");
+            assert_eq!(message.contains("check the disk"), errno == libc::EIO, "{message}");
+        }
+    }
+}

@@ -16,11 +16,17 @@ struct Local {
     thread_index: Cell<usize>,
     random: Cell<u64>,
     budget: Cell<u32>,
+    is_engine_thread: Cell<bool>,
 }
 
 thread_local! {
     static LOCAL: Local = const {
-        Local { thread_index: Cell::new(UNASSIGNED), random: Cell::new(0), budget: Cell::new(BUDGET) }
+        Local {
+            thread_index: Cell::new(UNASSIGNED),
+            random: Cell::new(0),
+            budget: Cell::new(BUDGET),
+            is_engine_thread: Cell::new(false),
+        }
     };
 }
 
@@ -38,6 +44,15 @@ pub fn thread_index() -> usize {
 
 pub(crate) fn set_thread_index(thread_index: usize) {
     LOCAL.with(|local| local.thread_index.set(thread_index));
+}
+
+pub(crate) fn mark_engine_thread() {
+    LOCAL.with(|local| local.is_engine_thread.set(true));
+}
+
+/// Whether some runtime started this thread. Blocking it could hold up the very work it waits for.
+pub(crate) fn is_engine_thread() -> bool {
+    LOCAL.with(|local| local.is_engine_thread.get())
 }
 
 /// A fast pseudo-random number for sampling. The simulator seeds it.

@@ -64,6 +64,11 @@ impl<'a> Region<'a> {
         Self::new(destination.target(done / part_len), done % part_len)
     }
 
+    /// The first `len` bytes at most.
+    pub(crate) fn truncated(self, len: usize) -> Self {
+        Self { len: self.len.min(len), ..self }
+    }
+
     pub(super) fn start(&self) -> *mut u8 {
         self.start
     }

@@ -20,11 +20,23 @@ pub(crate) use request::Request;
 pub enum Access {
     /// Change nothing, and share the folder with other readers.
     Read,
+    /// Like `Read`, but writes are accepted and go to temporary files, which only this open sees.
+    Salvage,
     /// Change what is there.
     Write,
     /// Create the folder and its parents durably if they are missing, and change what is there.
     Create,
 }
+
+impl Access {
+    /// Whether the folder stays as it is.
+    pub fn is_read_only(self) -> bool {
+        matches!(self, Self::Read | Self::Salvage)
+    }
+}
+
+/// What tells a file or folder from all others, whatever path reached it.
+pub(crate) type Identity = (u64, u64);
 
 /// Where a task runs.
 #[derive(Clone, Copy, Debug)]
@@ -62,12 +74,17 @@ pub(crate) trait Backend: Send + Sync {
 /// The blocking calls on folders.
 pub(crate) trait FileSystem: Send + Sync {
     fn open_folder(&self, path: &Path, access: Access) -> io::Result<Arc<dyn Directory>>;
+    /// An empty, sparse file without a name, which is gone once it is dropped.
+    fn temporary_file(&self) -> io::Result<Arc<dyn Device>>;
 }
 
 /// An open folder.
 pub(crate) trait Directory: Send + Sync {
-    /// What tells this folder from all others, whatever path reached it.
-    fn identity(&self) -> (u64, u64);
+    fn identity(&self) -> Identity;
+    /// Whether the path that led to this folder now leads to another one.
+    fn is_replaced(&self) -> bool;
+    /// The identity of the file that has this name now.
+    fn identify(&self, name: &str) -> io::Result<Identity>;
     fn try_lock(&self) -> io::Result<bool>;
     fn unlock(&self);
     fn list(&self) -> io::Result<Vec<OsString>>;
@@ -80,6 +97,7 @@ pub(crate) trait Directory: Send + Sync {
 pub(crate) trait Device: Send + Sync {
     /// The descriptor for io_uring, if the file has a real one.
     fn descriptor(&self) -> Option<RawFd>;
+    fn identity(&self) -> io::Result<Identity>;
     /// Takes a shared lock without waiting, and says whether it got it. With `alone`, it fails
     /// while any other descriptor holds one.
     fn try_lock(&self, alone: bool) -> io::Result<bool>;

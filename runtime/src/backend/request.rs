@@ -134,6 +134,11 @@ impl Request {
         self.priority
     }
 
+    /// Whether io_uring can serve it. Any other request needs [`call`](Self::call).
+    pub(crate) fn has_descriptor(&self) -> bool {
+        self.file.device().descriptor().is_some()
+    }
+
     /// See [`Destination::is_ahead`].
     pub(crate) fn is_ahead(&mut self) -> bool {
         matches!(self.operation.action(), Action::Read(destination) if destination.is_ahead())

@@ -1,8 +1,10 @@
 //! Runs tasks on the workers of a back end.
 
+mod block;
 mod runtime;
 mod task;
 
+pub use block::{Waited, block_on_within};
 #[cfg(feature = "sim")]
 pub(crate) use runtime::substitute_start;
 pub use runtime::{Host, Runtime};

@@ -49,7 +49,7 @@ impl File {
         &self.path
     }
 
-    fn device(&self) -> Result<DeviceRef> {
+    pub(super) fn device(&self) -> Result<DeviceRef> {
         self.shards[local::thread_index() % self.shards.len()]
             .lock()
             .clone()

@@ -2,7 +2,7 @@
 
 use std::{
     ffi::OsString,
-    io,
+    fmt, io,
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
@@ -10,8 +10,11 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::File;
-use crate::{Access, Error, ErrorKind, Result, Runtime, backend::Directory};
+use super::{File, Warning, WarningKind, overlay::Overlay};
+use crate::{
+    Access, Error, ErrorKind, Process, Result, Runtime,
+    backend::{Device, Directory, Identity},
+};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(2);
 /// How long a process that was just killed may take to give up the folder.
@@ -19,23 +22,27 @@ const EXIT_PATIENCE: Duration = Duration::from_millis(500);
 /// How long the kernel may take to finish the ring writes of a process that is gone.
 const RING_PATIENCE: Duration = Duration::from_secs(10);
 
-/// The folders that this process is about to release. Opening one of them waits.
-static RELEASING: Mutex<Vec<(u64, u64)>> = Mutex::new(Vec::new());
+/// The folders that a process is about to release. Opening one of them in that process waits.
+static RELEASING: Mutex<Vec<(Process, Identity)>> = Mutex::new(Vec::new());
 
 /// A locked folder, and the owner of the files opened in it.
 pub struct Folder {
     runtime: Runtime,
     path: PathBuf,
-    identity: (u64, u64),
+    identity: (Process, Identity),
     access: Access,
     state: Mutex<Option<State>>,
+    warnings: Mutex<Vec<Warning>>,
 }
 
 /// What the folder holds until it is released.
 struct State {
     directory: Arc<dyn Directory>,
-    identity: (u64, u64),
-    files: Vec<Arc<File>>,
+    identity: (Process, Identity),
+    /// Every descriptor, with the name that its file should have.
+    files: Vec<(&'static str, Arc<File>)>,
+    /// The files that a read-only open sees its own version of.
+    overlays: Vec<(&'static str, Arc<dyn Device>)>,
     releasing: bool,
 }
 
@@ -59,11 +66,23 @@ impl Folder {
             io::ErrorKind::NotFound if access != Access::Create => Error::no_database(path),
             _ => Error::io("open the folder", path, error),
         })?;
-        let identity = directory.identity();
-        let state = State { directory, identity, files: Vec::new(), releasing: false };
+        let identity = (Process::current(), directory.identity());
+        let state = State {
+            directory,
+            identity,
+            files: Vec::new(),
+            overlays: Vec::new(),
+            releasing: false,
+        };
         let state = Mutex::new(Some(state));
-        let folder =
-            Self { runtime: runtime.clone(), path: path.to_owned(), identity, access, state };
+        let folder = Self {
+            runtime: runtime.clone(),
+            path: path.to_owned(),
+            identity,
+            access,
+            state,
+            warnings: Mutex::default(),
+        };
         let mut deadline = runtime.now() + EXIT_PATIENCE;
         while !folder.blocking("lock", |directory| directory.try_lock()).await? {
             if RELEASING.lock().contains(&identity) {
@@ -103,29 +122,30 @@ impl Folder {
         self.blocking("list", |directory| directory.list()).await
     }
 
-    /// Opens a file, after any writes that a killed process left in flight on it have landed.
+    /// Opens a file, after any writes that a killed process left in flight on it have landed. With
+    /// `create`, a missing file is made. A read-only open then gets a private, empty one, whether
+    /// or not the name exists.
     ///
     /// Each call gives a new descriptor, which hears of a failed write-back for itself.
     pub async fn open(&self, name: &'static str, create: bool) -> Result<Arc<File>> {
         let path = self.path.join(name);
-        let directory = self.with_state(|state| state.directory.clone())?;
-        let device = match self.runtime.unblock(move || directory.open(name, create)).await? {
+        let device = match self.open_device(name, create).await? {
             Ok(device) => device,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !create => {
                 return Err(Error::corruption(&self.path, format_args!("{name:?} is missing")));
             }
             Err(error) => return Err(Error::io("open", &path, error)),
         };
         let file = Arc::new(File::new(self.runtime.clone(), path, device));
         let is_first = self.with_state(|state| {
-            let is_first = state.files.iter().all(|other| other.path() != file.path());
-            state.files.push(file.clone());
+            let is_first = state.files.iter().all(|&(other, _)| other != name);
+            state.files.push((name, file.clone()));
             is_first
         })?;
         // Every descriptor holds a shared lock, and the ring of a killed process keeps its
         // descriptors until its last write has landed. So a writer's first descriptor of a file
         // waits until it is the only one.
-        let alone = is_first && self.access != Access::Read;
+        let alone = is_first && !self.access.is_read_only();
         let deadline = self.runtime.now() + RING_PATIENCE;
         while !file.blocking("lock", move |device| device.try_lock(alone)).await? {
             self.pause_until(deadline).await?;
@@ -133,9 +153,88 @@ impl Folder {
         Ok(file)
     }
 
+    async fn open_device(
+        &self,
+        name: &'static str,
+        create: bool,
+    ) -> Result<io::Result<Arc<dyn Device>>> {
+        let (directory, overlay) = self.with_state(|state| {
+            let overlay = state.overlays.iter().rfind(|&&(other, _)| other == name);
+            (state.directory.clone(), overlay.map(|(_, overlay)| overlay.clone()))
+        })?;
+        if let Some(overlay) = overlay.filter(|_| !create) {
+            return Ok(Ok(overlay));
+        }
+        if !(self.access == Access::Salvage || self.access == Access::Read && create) {
+            return self.runtime.unblock(move || directory.open(name, create)).await;
+        }
+        let file_system = self.runtime.file_system();
+        let make_overlay = move || -> io::Result<Arc<dyn Device>> {
+            let original = (!create).then(|| directory.open(name, false)).transpose()?;
+            Ok(Arc::new(Overlay::new(original, file_system.temporary_file()?)?))
+        };
+        let overlay = self.runtime.unblock(make_overlay).await?;
+        if let Ok(overlay) = &overlay {
+            self.with_state(|state| state.overlays.push((name, overlay.clone())))?;
+        }
+        Ok(overlay)
+    }
+
+    /// Fails if the folder has been replaced, or one of the open files with these `names` has been
+    /// deleted or replaced. Writes to such a file succeed, but no later open would find them.
+    ///
+    /// A folder that has only been moved is in order, and a failure to look proves nothing.
+    pub async fn verify_in_place(&self, names: &[&str]) -> Result<()> {
+        let (directory, files) = self.with_state(|state| {
+            let first =
+                |wanted: &&str| state.files.iter().find(|(name, _)| name == wanted).cloned();
+            (state.directory.clone(), names.iter().filter_map(first).collect::<Vec<_>>())
+        })?;
+        let devices = files.iter().map(|(name, file)| Ok((*name, file.device()?)));
+        let devices = devices.collect::<Result<Vec<_>>>()?;
+        let path = self.path.clone();
+        let find_lost = move || {
+            for (name, file) in devices {
+                match (file.device().identity(), directory.identify(name)) {
+                    (Ok(own), Ok(there)) if own != there => {
+                        return Some((path.join(name), "replaced"));
+                    }
+                    (Ok(_), Err(error)) if error.kind() == io::ErrorKind::NotFound => {
+                        return Some((path.join(name), "deleted or renamed"));
+                    }
+                    _ => {}
+                }
+            }
+            directory.is_replaced().then_some((path, "replaced"))
+        };
+        let Some((path, fate)) = self.runtime.unblock(find_lost).await? else { return Ok(()) };
+        let message = format!(
+            "{} was {fate} while the database was open, so the next open will not find what was \
+             written; to keep the data, call Database::backup with another folder before closing",
+            path.display()
+        );
+        Err(Error::new(ErrorKind::Io, message))
+    }
+
+    /// Reports a finding of the open, through `tracing` and to the program.
+    pub fn warn(&self, kind: WarningKind, finding: impl fmt::Display) {
+        let message = format!("{}: {finding}", self.path.display());
+        tracing::warn!("{message}");
+        self.warnings.lock().push(Warning { kind, message });
+    }
+
+    /// The findings so far, in order.
+    pub fn warnings(&self) -> Vec<Warning> {
+        self.warnings.lock().clone()
+    }
+
     /// Renames a file durably.
     pub async fn rename(&self, from: &'static str, to: &'static str) -> Result<()> {
         self.blocking("rename a file in", move |directory| directory.rename(from, to)).await?;
+        self.with_state(|state| {
+            let renamed = state.files.iter_mut().filter(|(name, _)| *name == from);
+            renamed.for_each(|(name, _)| *name = to);
+        })?;
         self.sync().await
     }
 
@@ -155,7 +254,7 @@ impl Folder {
     /// Closes every file and then unlocks the folder.
     pub async fn release(&self) {
         let state = self.state.lock().take();
-        for file in state.iter().flat_map(|state| &state.files) {
+        for (_, file) in state.iter().flat_map(|state| &state.files) {
             file.close().await;
         }
     }

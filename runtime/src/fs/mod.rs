@@ -3,7 +3,10 @@
 mod file;
 mod folder;
 mod label;
+mod overlay;
+mod warning;
 
 pub use file::File;
 pub use folder::Folder;
 pub use label::Label;
+pub use warning::{Warning, WarningKind};

@@ -38,15 +38,22 @@ impl<T: FromZeros> Mapping<T> {
             mm::mmap_anonymous(std::ptr::null_mut(), mapped_len, protection, MapFlags::PRIVATE)
         }
         .map_err(|errno| {
-            Error::resource(format_args!("map {len} bytes"), "lower cache_size", errno.into())
+            Error::resource(
+                format_args!("map {len} bytes"),
+                "lower cache_size, or raise the limit on address space (ulimit -v)",
+                errno.into(),
+            )
         })?;
         let start = base.map_addr(|address| address.next_multiple_of(HUGE_PAGE_SIZE));
         // SAFETY: The range lies in the mapping, and the advice changes no contents. Where it is
         // refused, small pages serve.
         let _ = unsafe { mm::madvise(start, len, Advice::LinuxHugepage) };
         // Were the host to fork during a direct read, copy-on-write could give the data to the child.
-        // SAFETY: The range is the mapping, and the advice changes nothing in this process.
-        let _ = unsafe { mm::madvise(base, mapped_len, Advice::LinuxDontFork) };
+        // So a child gets zeroes, or before Linux 4.14 no mapping at all.
+        let _ = [Advice::LinuxWipeOnFork, Advice::LinuxDontFork].into_iter().find(|&advice| {
+            // SAFETY: The range is the mapping, and the advice changes nothing in this process.
+            unsafe { mm::madvise(base, mapped_len, advice) }.is_ok()
+        });
         let start = NonNull::new(start.cast()).expect("mmap does not return address zero");
         Ok(Self { items: NonNull::slice_from_raw_parts(start, count), base, mapped_len })
     }

@@ -10,29 +10,47 @@ use std::{
             fs::{FileExt, MetadataExt},
         },
     },
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
 use rustix::{
-    fs::{FallocateFlags, FlockOperation, Mode, OFlags},
+    fs::{AtFlags, FallocateFlags, FlockOperation, MemfdFlags, Mode, OFlags},
     io::{Errno, ReadWriteFlags},
 };
 
 use crate::{
     BLOCK_SIZE, Buffer,
-    backend::{Access, Device, Directory, FileSystem, Region},
+    backend::{Access, Device, Directory, FileSystem, Identity, Region},
+    fork::UninheritedFile,
 };
 
 pub(super) struct OsFileSystem;
 
 struct OsDirectory {
-    folder: fs::File,
-    identity: (u64, u64),
+    folder: UninheritedFile,
+    /// Where it was when it was opened, with symbolic links resolved.
+    path: Option<PathBuf>,
+    identity: Identity,
     read_only: bool,
 }
 
-struct OsFile(fs::File);
+struct OsFile {
+    file: UninheritedFile,
+    /// Whether it grows without reserving space.
+    is_sparse: bool,
+}
+
+fn identity_of(metadata: fs::Metadata) -> Identity {
+    (metadata.dev(), metadata.ino())
+}
+
+/// The identity of an entry of `folder`, or with an empty `name` of the descriptor itself.
+#[allow(clippy::useless_conversion, reason = "the fields' types differ between targets")]
+fn identity_at(folder: &fs::File, name: &str) -> io::Result<Identity> {
+    let status = rustix::fs::statat(folder, name, AtFlags::EMPTY_PATH)?;
+    Ok((status.st_dev.into(), status.st_ino.into()))
+}
 
 impl FileSystem for OsFileSystem {
     fn open_folder(&self, path: &Path, access: Access) -> io::Result<Arc<dyn Directory>> {
@@ -40,13 +58,26 @@ impl FileSystem for OsFileSystem {
             create_durably(path)?;
         }
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let folder = fs::File::from(rustix::fs::open(path, flags, Mode::empty())?);
-        let metadata = folder.metadata()?;
+        let folder =
+            UninheritedFile::open(|| Ok(rustix::fs::open(path, flags, Mode::empty())?.into()))?;
         Ok(Arc::new(OsDirectory {
+            identity: identity_of(folder.get()?.metadata()?),
             folder,
-            identity: (metadata.dev(), metadata.ino()),
-            read_only: access == Access::Read,
+            path: path.canonicalize().ok(),
+            read_only: access.is_read_only(),
         }))
+    }
+
+    /// It lies in the folder for temporary files, or in memory if that cannot be written.
+    fn temporary_file(&self) -> io::Result<Arc<dyn Device>> {
+        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+        let file = UninheritedFile::open(|| {
+            let on_disk = rustix::fs::open(std::env::temp_dir(), flags, Mode::RUSR | Mode::WUSR);
+            Ok(on_disk
+                .or_else(|_| rustix::fs::memfd_create("yieldstore", MemfdFlags::CLOEXEC))?
+                .into())
+        })?;
+        Ok(Arc::new(OsFile { file, is_sparse: true }))
     }
 }
 
@@ -86,26 +117,40 @@ fn try_flock(file: impl AsFd, operation: FlockOperation) -> io::Result<bool> {
     }
 }
 
+fn unlock(file: &UninheritedFile) {
+    let _ = file.get().and_then(|file| try_flock(file, FlockOperation::NonBlockingUnlock));
+}
+
 impl Directory for OsDirectory {
-    fn identity(&self) -> (u64, u64) {
+    fn identity(&self) -> Identity {
         self.identity
+    }
+
+    fn is_replaced(&self) -> bool {
+        let there = self.path.as_ref().and_then(|path| path.metadata().ok());
+        let own = self.folder.get().and_then(fs::File::metadata).ok();
+        there.zip(own).is_some_and(|(there, own)| identity_of(there) != identity_of(own))
+    }
+
+    fn identify(&self, name: &str) -> io::Result<Identity> {
+        identity_at(self.folder.get()?, name)
     }
 
     fn try_lock(&self) -> io::Result<bool> {
         use FlockOperation::{NonBlockingLockExclusive, NonBlockingLockShared};
         try_flock(
-            &self.folder,
+            self.folder.get()?,
             if self.read_only { NonBlockingLockShared } else { NonBlockingLockExclusive },
         )
     }
 
     fn unlock(&self) {
-        let _ = try_flock(&self.folder, FlockOperation::NonBlockingUnlock);
+        unlock(&self.folder);
     }
 
     fn list(&self) -> io::Result<Vec<OsString>> {
         let mut names = Vec::new();
-        for entry in rustix::fs::Dir::read_from(&self.folder)? {
+        for entry in rustix::fs::Dir::read_from(self.folder.get()?)? {
             names.push(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned());
         }
         names.retain(|name| name != "." && name != "..");
@@ -116,78 +161,90 @@ impl Directory for OsDirectory {
         let mut flags =
             if self.read_only { OFlags::RDONLY } else { OFlags::RDWR } | OFlags::CLOEXEC;
         flags.set(OFlags::CREATE, create);
-        let file = rustix::fs::openat(&self.folder, name, flags, Mode::from_raw_mode(0o666))?;
-        let file = fs::File::from(file);
+        let opened = UninheritedFile::open(|| {
+            Ok(rustix::fs::openat(self.folder.get()?, name, flags, Mode::from_raw_mode(0o666))?
+                .into())
+        })?;
+        let file = opened.get()?;
         if create && file.metadata()?.len() == 0 {
             // The test for direct I/O below needs a block to read.
             file.set_len(BLOCK_SIZE as u64)?;
         }
         // Some file systems accept the flag for direct I/O and then refuse the read, so one is
         // tried.
-        let direct = rustix::fs::fcntl_setfl(&file, OFlags::DIRECT).is_ok()
+        let direct = rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok()
             && file.read_at(&mut Buffer::zeroed(BLOCK_SIZE), 0).is_ok();
         if !direct {
             tracing::info!("{name} has no direct I/O, so the OS caches its pages a second time");
-            rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
+            rustix::fs::fcntl_setfl(file, OFlags::empty())?;
             // After a failed write-back the OS keeps, as clean, pages that the disk never got.
-            let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
+            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
-        Ok(Arc::new(OsFile(file)))
+        Ok(Arc::new(OsFile { file: opened, is_sparse: false }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        Ok(rustix::fs::renameat(&self.folder, from, &self.folder, to)?)
+        Ok(rustix::fs::renameat(self.folder.get()?, from, self.folder.get()?, to)?)
     }
 
     fn sync(&self) -> io::Result<()> {
-        sync_folder(&self.folder)
+        sync_folder(self.folder.get()?)
     }
 }
 
 impl Device for OsFile {
     fn descriptor(&self) -> Option<RawFd> {
-        Some(self.0.as_raw_fd())
+        self.file.get().ok().map(AsRawFd::as_raw_fd)
+    }
+
+    fn identity(&self) -> io::Result<Identity> {
+        identity_at(self.file.get()?, "")
     }
 
     fn try_lock(&self, alone: bool) -> io::Result<bool> {
-        Ok((!alone || try_flock(&self.0, FlockOperation::NonBlockingLockExclusive)?)
-            && try_flock(&self.0, FlockOperation::NonBlockingLockShared)?)
+        Ok((!alone || try_flock(self.file.get()?, FlockOperation::NonBlockingLockExclusive)?)
+            && try_flock(self.file.get()?, FlockOperation::NonBlockingLockShared)?)
     }
 
     fn unlock(&self) {
-        let _ = try_flock(&self.0, FlockOperation::NonBlockingUnlock);
+        unlock(&self.file);
     }
 
     fn read(&self, offset: u64, into: Region<'_>) -> io::Result<usize> {
-        into.pread(self.0.as_raw_fd(), offset)
+        into.pread(self.file.get()?.as_raw_fd(), offset)
     }
 
     fn write(&self, offset: u64, from: &[u8], durably: bool) -> io::Result<usize> {
         if durably {
             let from = [io::IoSlice::new(from)];
-            Ok(rustix::io::pwritev2(&self.0, &from, offset, ReadWriteFlags::DSYNC)?)
+            Ok(rustix::io::pwritev2(self.file.get()?, &from, offset, ReadWriteFlags::DSYNC)?)
         } else {
-            self.0.write_at(from, offset)
+            self.file.get()?.write_at(from, offset)
         }
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.0.sync_data()
+        self.file.get()?.sync_data()
     }
 
     fn len(&self) -> io::Result<u64> {
-        Ok(self.0.metadata()?.len())
+        Ok(self.file.get()?.metadata()?.len())
     }
 
     fn resize(&self, len: u64) -> io::Result<()> {
         let current = self.len()?;
-        if len <= current {
-            return self.0.set_len(len);
+        if len <= current || self.is_sparse {
+            return self.file.get()?.set_len(len);
         }
         loop {
-            match rustix::fs::fallocate(&self.0, FallocateFlags::empty(), current, len - current) {
+            match rustix::fs::fallocate(
+                self.file.get()?,
+                FallocateFlags::empty(),
+                current,
+                len - current,
+            ) {
                 Err(Errno::INTR) => {}
-                Err(Errno::OPNOTSUPP) => return self.0.set_len(len),
+                Err(Errno::OPNOTSUPP) => return self.file.get()?.set_len(len),
                 result => return Ok(result?),
             }
         }

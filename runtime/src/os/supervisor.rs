@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use rustix::thread::Pid;
 
 use super::{Config, doorbell::Doorbell, mailbox::Mailbox, scheduler::Scheduler, worker};
-use crate::{Error, Result, Signal, backend::Backend};
+use crate::{Error, Result, Signal, backend::Backend, error, local};
 
 enum Message {
     Run(Box<dyn FnOnce() + Send>),
@@ -51,7 +51,12 @@ impl Supervisor {
 /// Starts the workers and their supervisor.
 pub(crate) fn start(config: Config) -> Result<Arc<dyn Backend>> {
     let refused = |error: io::Error| {
-        Error::resource("start the workers", "use fewer, or raise the process's limits", error)
+        let fix = if error::is_out_of_descriptors(&error) {
+            error::advice(&error)
+        } else {
+            "use fewer, or raise the limits on threads (ulimit -u, pids.max) and memory"
+        };
+        Error::resource("start the workers", fix, error)
     };
     let mut mailboxes = Vec::new();
     let mut private_parts = Vec::new();
@@ -119,6 +124,7 @@ pub(super) fn spawn(
     run: impl FnOnce() + Send + 'static,
 ) -> io::Result<JoinHandle<Pid>> {
     thread::Builder::new().name(name).spawn(|| {
+        local::mark_engine_thread();
         run();
         rustix::thread::gettid()
     })

@@ -20,7 +20,7 @@ use rustix::{
 };
 
 use super::{mailbox::Mailbox, ring::Ring, scheduler::Scheduler, supervisor};
-use crate::{backend::Backend, local};
+use crate::{backend::Backend, error, local};
 
 /// How long ordinary tasks run before the ring, the timers and the engine's tasks get a turn.
 const TIME_SLICE: Duration = Duration::from_micros(100);
@@ -68,11 +68,15 @@ pub(super) fn run(
         }
         Err(cause) => {
             if scheduler.note_fallback() {
-                tracing::warn!(
-                    "io_uring is unavailable ({cause}), so yieldstore uses slower blocking I/O; \
-                     allow the io_uring system calls in the seccomp profile and \
+                let fix = if error::is_out_of_descriptors(&cause) {
+                    error::advice(&cause)
+                } else {
+                    "allow the io_uring system calls in the seccomp profile and \
                      kernel.io_uring_disabled, and raise the memlock limit (ulimit -l) to 512 KiB \
                      for each worker of this user's processes"
+                };
+                tracing::warn!(
+                    "io_uring is unavailable ({cause}), so yieldstore uses slower blocking I/O; {fix}"
                 );
             }
             worker.run_on_threads();
@@ -89,7 +93,7 @@ fn start_io_uring() -> io::Result<(LocalExecutor, Ring)> {
     let executor = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| builder.make()));
     let executor =
         executor.map_err(|_| io::Error::other("glommio does not support this kernel"))?;
-    Ok((executor.map_err(|error| io::Error::other(error.to_string()))?, ring))
+    Ok((executor?, ring))
 }
 
 impl Worker<'_> {
@@ -104,7 +108,13 @@ impl Worker<'_> {
                 (PollableFd::new(descriptor).expect("an executor is running"), PollState::new())
             });
         while self.run_until_idle(|mailbox, max_reads| {
-            mailbox.take_requests().for_each(|request| ring.push(request));
+            for request in mailbox.take_requests() {
+                if request.has_descriptor() {
+                    ring.push(request);
+                } else {
+                    self.scheduler.blocking_io().submit(request);
+                }
+            }
             match ring.turn(max_reads) {
                 true => Activity::Busy,
                 false if ring.is_writing_log() => Activity::AwaitingLog,

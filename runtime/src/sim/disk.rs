@@ -14,12 +14,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use rand::RngExt;
+use rand::{RngExt, SeedableRng};
 
 use super::{Crash, Rng, file::SimFile};
 use crate::{
     BLOCK_SIZE,
-    backend::{Access, Device, Directory, FileSystem, Region},
+    backend::{Access, Device, Directory, FileSystem, Identity, Region},
 };
 
 /// How the disk misbehaves.
@@ -103,6 +103,28 @@ impl Disk {
         self.files.get_mut(*self.names.get(name)?)
     }
 
+    /// Makes a file with these contents, or removes it, durably.
+    pub(super) fn replace(&mut self, name: &str, contents: Option<&[u8]>) {
+        self.sync_names("");
+        self.names.remove(name);
+        if let Some(contents) = contents {
+            let mut file = SimFile::default();
+            file.write(0, 0, contents, true);
+            self.names.insert(name.to_owned(), self.files.len());
+            self.files.push(file);
+        }
+        self.synced_names = self.names.clone();
+    }
+
+    pub(super) fn contents(&self) -> BTreeMap<String, Vec<u8>> {
+        let read = |file: &SimFile| {
+            let mut bytes = vec![0; file.len() as usize];
+            file.read(0, &mut bytes);
+            bytes
+        };
+        self.names.iter().map(|(name, &file)| (name.clone(), read(&self.files[file]))).collect()
+    }
+
     pub(super) fn restart(&mut self, crash: Crash) {
         (self.dying, self.locked) = (false, BTreeSet::new());
         if crash == Crash::PowerLoss {
@@ -169,13 +191,20 @@ struct Descriptor {
 impl FileSystem for SimFileSystem {
     fn open_folder(&self, path: &Path, access: Access) -> io::Result<Arc<dyn Directory>> {
         self.0.lock().call(Call::Other)?;
-        let (prefix, read_only) = (format!("{}/", path.display()), access == Access::Read);
+        let (prefix, read_only) = (format!("{}/", path.display()), access.is_read_only());
         Ok(Arc::new(SimDirectory {
             disk: self.0.clone(),
             prefix,
             read_only,
             holds_lock: AtomicBool::new(false),
         }))
+    }
+
+    /// It lies on a disk of its own, which never fails.
+    fn temporary_file(&self) -> io::Result<Arc<dyn Device>> {
+        let disk = Disk::new(Rng::seed_from_u64(0));
+        let other = Self(Arc::new(Mutex::new(disk)));
+        other.open_folder(Path::new("tmp"), Access::Create)?.open("file", true)
     }
 }
 
@@ -186,11 +215,20 @@ impl Drop for SimDirectory {
 }
 
 impl Directory for SimDirectory {
-    fn identity(&self) -> (u64, u64) {
+    fn identity(&self) -> Identity {
         (
             !u64::from(crate::codec::checksum(self.prefix.as_bytes())),
             Arc::as_ptr(&self.disk).addr() as u64,
         )
+    }
+
+    fn is_replaced(&self) -> bool {
+        false
+    }
+
+    fn identify(&self, name: &str) -> io::Result<Identity> {
+        let file = self.disk.lock().names.get(&(self.prefix.clone() + name)).copied();
+        Ok((0, file.ok_or(io::ErrorKind::NotFound)? as u64))
     }
 
     fn try_lock(&self) -> io::Result<bool> {
@@ -269,6 +307,10 @@ impl Descriptor {
 impl Device for Descriptor {
     fn descriptor(&self) -> Option<RawFd> {
         None
+    }
+
+    fn identity(&self) -> io::Result<Identity> {
+        Ok((0, self.file as u64))
     }
 
     fn try_lock(&self, _: bool) -> io::Result<bool> {

@@ -179,6 +179,16 @@ impl Simulation {
         self.0.disk.lock().file(name).expect("the file exists").tamper(block, change)
     }
 
+    /// Puts a file of whole blocks on the disk, or with `None` deletes it, behind the engine's back.
+    pub fn replace_file(&self, name: &str, contents: Option<&[u8]>) {
+        self.0.disk.lock().replace(name, contents);
+    }
+
+    /// The path and the contents of every file.
+    pub fn files(&self) -> BTreeMap<String, Vec<u8>> {
+        self.0.disk.lock().contents()
+    }
+
     /// How often each rare path was reached.
     pub fn reached(&self) -> BTreeMap<Rare, u64> {
         self.0.hooks.reached()

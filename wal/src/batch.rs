@@ -1,12 +1,14 @@
 //! The stored form of batches and records.
 
+use std::ops::Range;
+
 use yieldstore_runtime::{
     BLOCK_SIZE, Buffer,
     codec::{self, Decoder},
 };
 use zerocopy::{
     FromBytes, Immutable, IntoBytes, KnownLayout,
-    little_endian::{U32, U64},
+    little_endian::{U16, U32, U64},
 };
 
 use crate::{Gsn, LogId, MAX_LOGS};
@@ -26,27 +28,71 @@ pub(crate) struct Header {
     generation: U64,
     /// Where the batch belongs in the file, which tells it from a stray copy.
     position: U64,
-    pub(crate) number: U64,
+    number: U64,
     body_len: U32,
-    pub(crate) log: U32,
+    log: U16,
+    /// The number of logs for which the body begins with a count of synced batches. Format version
+    /// 1 differs only in that this is always zero.
+    witnessed_logs: U16,
+}
+
+/// The body of an intact batch.
+pub(crate) struct Body<'a> {
+    synced: &'a [[u8; 8]],
+    /// Where the records lie, counted from the start of the batch.
+    pub(crate) records: Range<usize>,
+}
+
+impl Body<'_> {
+    /// For each log, how many of its batches were synced before this batch was written.
+    pub(crate) fn synced_batches(&self) -> impl Iterator<Item = u64> {
+        self.synced.iter().map(|bytes| u64::from_le_bytes(*bytes))
+    }
 }
 
 const _: () = assert!(HEADER_LEN == 40 && MAX_RECORD_LEN <= u16::MAX as usize);
 
 impl Header {
-    /// The header at the start of `bytes`, if a batch of this generation was written at `position`.
-    pub(crate) fn parse(bytes: &[u8], generation: u64, position: u64) -> Option<Self> {
-        let (header, _) = Self::read_from_prefix(bytes).ok()?;
-        (header.generation == generation
-            && header.position == position
-            && codec::is_sealed(header.as_bytes()))
-        .then_some(header)
+    /// The start of `bytes` taken as a header, which it may not be.
+    pub(crate) fn unchecked(bytes: &[u8]) -> Option<Self> {
+        Self::read_from_prefix(bytes).ok().map(|(header, _)| header)
     }
 
-    /// The length of the batch without its padding, if `bytes` hold it intact.
-    pub(crate) fn intact_len(&self, bytes: &[u8]) -> Option<usize> {
-        let len = HEADER_LEN + self.body_len.get() as usize;
-        (self.body_checksum == codec::checksum(bytes.get(HEADER_LEN..len)?)).then_some(len)
+    /// The header at the start of `bytes`, if a batch of this generation was written at `position`.
+    pub(crate) fn parse(bytes: &[u8], generation: u64, position: u64) -> Option<Self> {
+        Self::unchecked(bytes).filter(|header| {
+            header.generation == generation && header.position == position && header.is_sealed()
+        })
+    }
+
+    pub(crate) fn is_sealed(&self) -> bool {
+        codec::is_sealed(self.as_bytes())
+    }
+
+    pub(crate) fn generation(&self) -> u64 {
+        self.generation.get()
+    }
+
+    pub(crate) fn position(&self) -> u64 {
+        self.position.get()
+    }
+
+    pub(crate) fn number(&self) -> u64 {
+        self.number.get()
+    }
+
+    pub(crate) fn log(&self) -> usize {
+        self.log.get().into()
+    }
+
+    /// The body of the batch at the start of `bytes`, if they hold it intact.
+    pub(crate) fn body<'a>(&self, bytes: &'a [u8]) -> Option<Body<'a>> {
+        let end = HEADER_LEN + self.body_len.get() as usize;
+        let body = bytes
+            .get(HEADER_LEN..end)
+            .filter(|body| self.body_checksum == codec::checksum(body))?;
+        let synced = body.get(..8 * usize::from(self.witnessed_logs.get()))?;
+        Some(Body { synced: synced.as_chunks().0, records: HEADER_LEN + synced.len()..end })
     }
 }
 
@@ -62,6 +108,8 @@ pub(crate) struct Batch {
     buffer: Buffer,
     /// The bytes in use, the header included.
     len: usize,
+    /// Where the records begin, after the header and the counts of synced batches.
+    records_start: usize,
     number: u64,
     offset: usize,
     last: Gsn,
@@ -69,8 +117,18 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
-    pub(crate) fn new(buffer: Buffer, number: u64, offset: usize) -> Self {
-        Self { buffer, len: HEADER_LEN, number, offset, last: Gsn::ZERO, edges: Vec::new() }
+    /// An empty batch in a generation with this many `logs`.
+    pub(crate) fn new(buffer: Buffer, logs: usize, number: u64, offset: usize) -> Self {
+        let records_start = HEADER_LEN + 8 * logs;
+        Self {
+            buffer,
+            len: records_start,
+            records_start,
+            number,
+            offset,
+            last: Gsn::ZERO,
+            edges: Vec::new(),
+        }
     }
 
     /// Its place in its log, counting from 0.
@@ -102,7 +160,7 @@ impl Batch {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.len == HEADER_LEN
+        self.len == self.records_start
     }
 
     pub(crate) fn padded_len(&self) -> usize {
@@ -130,11 +188,21 @@ impl Batch {
         self.last = gsn;
     }
 
-    /// Adds the header and the padding, and gives up the bytes to write.
-    pub(crate) fn finish(&mut self, generation: u64, log: LogId, position: u64) -> Buffer {
+    /// Adds the header and the padding, and gives up the bytes to write. `synced_batches` has a
+    /// count for each log.
+    pub(crate) fn finish(
+        &mut self,
+        generation: u64,
+        log: LogId,
+        position: u64,
+        synced_batches: impl Iterator<Item = u64>,
+    ) -> Buffer {
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.set_len(self.len);
         buffer[self.len..].fill(0);
+        let counts = buffer[HEADER_LEN..self.records_start].as_chunks_mut().0;
+        let witnessed_logs = counts.len() as u16;
+        counts.iter_mut().zip(synced_batches).for_each(|(out, count)| *out = count.to_le_bytes());
         let header = Header {
             header_checksum: 0.into(),
             body_checksum: codec::checksum(&buffer[HEADER_LEN..self.len]).into(),
@@ -142,7 +210,8 @@ impl Batch {
             position: position.into(),
             number: self.number.into(),
             body_len: ((self.len - HEADER_LEN) as u32).into(),
-            log: u32::from(log.0).into(),
+            log: u16::from(log.0).into(),
+            witnessed_logs: witnessed_logs.into(),
         };
         buffer[..HEADER_LEN].copy_from_slice(header.as_bytes());
         codec::seal(&mut buffer[..HEADER_LEN]);

@@ -14,6 +14,9 @@
 //!   Replay keeps every durable record, and never keeps a record without all it rests on.
 //! - **Only the last batch tears.** A log has one write in flight, and a written block is never
 //!   rewritten while replay needs it. So a flaw before a log's last batch is corruption.
+//! - **Synced batches have witnesses.** Each batch records how many batches of every log had been
+//!   synced before it was written. So a flaw in an idle log's last batch is corruption too, once any
+//!   log has written after it.
 //! - **A generation for each open.** Every open starts a new generation with empty logs. Records
 //!   that a replay discarded carry an old generation and cannot come back.
 //! - **Failure is final.** After a failed write no record becomes durable again.
@@ -34,5 +37,5 @@ mod write;
 pub use batch::MAX_RECORD_LEN;
 pub use cut::Cut;
 pub use gsn::{Dependencies, Gsn, LogId, MAX_LOGS};
-pub use replay::Replay;
+pub use replay::{Loss, Replay};
 pub use write::Wal;

@@ -1,62 +1,80 @@
-//! Finds where in the file each log's batches lie.
+//! Reads the parts of the log file that may hold needed batches.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{ops::Range, sync::Arc};
 
 use futures_util::{StreamExt, stream};
 use yieldstore_runtime::{BLOCK_SIZE, Buffer, File, Result};
 
-use crate::{Cut, batch::Header, segments::FIRST_SEGMENT};
+use super::inventory::Inventory;
+use crate::{
+    Cut, Gsn, LogId, MAX_LOGS,
+    batch::{Header, Record},
+    segments::{FIRST_SEGMENT, SEGMENT_SIZES},
+};
 
 const READS_IN_FLIGHT: usize = 4;
 
-/// Where the batches of one log lie.
-#[derive(Clone, Default)]
-pub(super) struct LogMap {
-    /// The number and position of the first needed batch in each segment.
-    starts: BTreeMap<u64, u64>,
-    highest: Option<u64>,
+/// Finds the batches of the logs of `cut` in a file of `len` bytes.
+pub(super) async fn locate(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Inventory> {
+    let mut inventory = Inventory::new(cut);
+    let segments = all_segments(len, cut.segment_size as usize);
+    read_each(file, segments, |position, bytes| {
+        bytes.map(|bytes| inventory.add_segment(position, bytes))
+    })
+    .await?;
+    Ok(inventory)
 }
 
-impl LogMap {
-    /// The highest number of any batch whose header is intact.
-    pub(super) fn highest(&self) -> Option<u64> {
-        self.highest
-    }
-
-    /// The position of batch `number`, if it is the first needed one in its segment.
-    pub(super) fn take_start(&mut self, number: u64) -> Option<u64> {
-        self.starts.remove(&number)
-    }
-
-    /// The position of the earliest start that has not been taken.
-    pub(super) fn next_start(&self) -> Option<u64> {
-        self.starts.values().next().copied()
-    }
+/// The same for a salvage, which trusts nothing but the batches. It looks at the whole file, and
+/// passes over what cannot be read.
+pub(super) async fn locate_anywhere(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Inventory> {
+    let mut inventory = Inventory::new(cut);
+    let add = |position, bytes: Result<&[u8]>| {
+        inventory.add_segment(position, bytes.unwrap_or_default());
+        Ok(())
+    };
+    read_each(file, all_segments(len, *SEGMENT_SIZES.end()), add).await?;
+    Ok(inventory)
 }
 
-/// Maps each log of `cut` by looking for a batch header in every block of the file, which has `len`
-/// bytes. So a batch is found even if the one before it is damaged.
-pub(super) async fn locate(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Vec<LogMap>> {
-    let size = u64::from(cut.segment_size);
-    let mut maps = vec![LogMap::default(); cut.first_batches.len()];
-    let mut segments = stream::iter(0..(len - FIRST_SEGMENT) / size)
-        .map(|index| file.read(FIRST_SEGMENT + index * size, Buffer::zeroed(size as usize)))
-        .buffered(READS_IN_FLIGHT);
-    let mut position = FIRST_SEGMENT;
-    while let Some(segment) = segments.next().await {
-        let mut started = false;
-        for block in segment?.chunks(BLOCK_SIZE) {
-            if let Some(header) = Header::parse(block, cut.generation, position)
-                && let (log, number) = (header.log.get() as usize, header.number.get())
-                && cut.first_batches.get(log).is_some_and(|&first| first <= number)
+/// Stands in for a lost checkpoint: a cut below every record of the generation that has the latest.
+pub(super) async fn guess_cut(file: &Arc<File>, len: u64) -> Result<Cut> {
+    let mut latest = (Gsn::ZERO, 0);
+    read_each(file, all_segments(len, *SEGMENT_SIZES.end()), |_, bytes| {
+        let bytes = bytes.unwrap_or_default();
+        for batch in (0..bytes.len()).step_by(BLOCK_SIZE).map(|offset| &bytes[offset..]) {
+            if let Some(header) = Header::unchecked(batch).filter(Header::is_sealed)
+                && let Some(body) = header.body(batch)
+                && let Some(record) = Record::parse(&batch[body.records], LogId(0))
             {
-                maps[log].highest = maps[log].highest.max(Some(number));
-                if !std::mem::replace(&mut started, true) {
-                    maps[log].starts.insert(number, position);
-                }
+                latest = latest.max((record.gsn, header.generation()));
             }
-            position += BLOCK_SIZE as u64;
         }
+        Ok(())
+    })
+    .await?;
+    Ok(Cut { generation: latest.1, first_batches: vec![0; MAX_LOGS], ..Cut::default() })
+}
+
+/// Segment sizes are powers of two, so no batch crosses the border between two pieces of the
+/// largest size, whichever size it was written with.
+fn all_segments(len: u64, size: usize) -> impl Iterator<Item = Range<u64>> + Send {
+    let len = len - len % BLOCK_SIZE as u64;
+    (FIRST_SEGMENT..len).step_by(size).map(move |start| start..len.min(start + size as u64))
+}
+
+async fn read_each(
+    file: &Arc<File>,
+    segments: impl Iterator<Item = Range<u64>> + Send,
+    mut visit: impl FnMut(u64, Result<&[u8]>) -> Result<()>,
+) -> Result<()> {
+    let read = |Range { start, end }| {
+        let read = file.read(start, Buffer::zeroed((end - start) as usize));
+        async move { (start, read.await) }
+    };
+    let mut reads = stream::iter(segments).map(read).buffered(READS_IN_FLIGHT);
+    while let Some((position, bytes)) = reads.next().await {
+        visit(position, bytes.as_deref().map_err(Clone::clone))?;
     }
-    Ok(maps)
+    Ok(())
 }

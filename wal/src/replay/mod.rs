@@ -1,9 +1,13 @@
 //! Reading the logs back in GSN order.
+//!
+//! A first pass finds the batches and verifies their checksums, so damage is refused before any
+//! record has been applied. The second merges the logs.
 
+mod inventory;
 mod locate;
 mod reader;
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 use yieldstore_runtime::{
     Error, File, Result,
@@ -14,32 +18,57 @@ use crate::{
     Cut, Gsn, LogId, MAX_LOGS,
     segments::{self, SEGMENT_SIZES},
 };
+use inventory::{Ending, Inventory};
 use reader::Reader;
+
+/// Written records that a replay does not yield.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Loss {
+    /// The last batch of a log, with this number, is not intact, and nothing shows that it ever was.
+    TornBatch(LogId, u64),
+    /// This record rests on one that is missing, and so do the rest of its log.
+    OrphanedTail(Gsn),
+    /// This batch was synced and is not intact, or holds nonsense. Only a salvage goes on past that.
+    DamagedBatch(LogId, u64),
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::TornBatch(log, number) => {
+                write!(f, "batch {number}, the last of log {}, is incomplete", log.0)
+            }
+            Self::OrphanedTail(gsn) => write!(
+                f,
+                "log {} builds on a missing record of another log from record {gsn} on",
+                gsn.log().0
+            ),
+            Self::DamagedBatch(log, number) => {
+                write!(f, "batch {number} of log {} was synced, and cannot be read", log.0)
+            }
+        }
+    }
+}
 
 /// The records above a cut that recovery keeps (*durable means replayable*).
 pub struct Replay {
     readers: Vec<Reader>,
     after: Gsn,
     latest: Gsn,
-    /// The reader whose record was handed out last. It steps on at the next call, when the caller
-    /// no longer borrows the payload.
-    lent: Option<usize>,
-    discarded_logs: usize,
+    batches: u64,
+    /// The readers that have to step before the next record is chosen. One whose record has been
+    /// handed out waits here until the caller no longer borrows the payload.
+    behind: Vec<usize>,
+    losses: Vec<Loss>,
+    is_salvage: bool,
 }
 
 impl Replay {
     /// Finds the logs in `file`, which must have been synced.
     pub async fn open(file: &Arc<File>, cut: &Cut) -> Result<Self> {
         let len = segments::checked_length(file).await?;
-        let mut replay = Self {
-            readers: Vec::new(),
-            after: cut.after,
-            latest: cut.after,
-            lent: None,
-            discarded_logs: 0,
-        };
         if cut.first_batches.is_empty() {
-            return Ok(replay);
+            return Ok(Self::new(file, cut, &Inventory::new(cut), false));
         }
         let size = cut.segment_size as usize;
         if !SEGMENT_SIZES.contains(&size)
@@ -48,10 +77,53 @@ impl Replay {
         {
             return Err(Error::corruption(file.path(), "the checkpoint describes no possible log"));
         }
-        for (index, map) in locate::locate(file, cut, len).await?.into_iter().enumerate() {
-            replay.readers.push(Reader::open(file.clone(), cut, LogId(index as u8), map).await?);
+        let replay = Self::new(file, cut, &locate::locate(file, cut, len).await?, false);
+        match replay.losses.iter().find(|loss| matches!(loss, Loss::DamagedBatch(..))) {
+            Some(damage) => Err(Error::corruption(file.path(), damage)),
+            None => Ok(replay),
         }
-        Ok(replay)
+    }
+
+    /// Like [`open`](Self::open), but it goes on past damage, and so may yield records without all
+    /// that they rest on. Without a cut, it yields what is left of the latest generation.
+    pub async fn salvage(file: &Arc<File>, cut: Option<&Cut>) -> Result<Self> {
+        let len = file.size().await?;
+        let mut cut = match cut {
+            Some(cut) => cut.clone(),
+            None => locate::guess_cut(file, len).await?,
+        };
+        cut.first_batches.truncate(MAX_LOGS);
+        let inventory = if cut.first_batches.is_empty() {
+            Inventory::new(&cut)
+        } else {
+            locate::locate_anywhere(file, &cut, len).await?
+        };
+        Ok(Self::new(file, &cut, &inventory, true))
+    }
+
+    fn new(file: &Arc<File>, cut: &Cut, inventory: &Inventory, is_salvage: bool) -> Self {
+        let logs = cut.first_batches.len();
+        let mut replay = Self {
+            readers: Vec::new(),
+            after: cut.after,
+            latest: cut.after,
+            batches: 0,
+            behind: (0..logs).collect(),
+            losses: Vec::new(),
+            is_salvage,
+        };
+        for index in 0..logs {
+            let log = LogId(index as u8);
+            match inventory.ending(index) {
+                Ending::Clean => {}
+                Ending::Torn(number) => replay.losses.push(Loss::TornBatch(log, number)),
+                Ending::Damaged(number) => replay.losses.push(Loss::DamagedBatch(log, number)),
+            }
+            let runs = inventory.runs(index);
+            replay.batches += runs.iter().map(|run| run.batches).sum::<u64>();
+            replay.readers.push(Reader::new(file.clone(), log, runs));
+        }
+        replay
     }
 
     /// The next record and its payload.
@@ -60,28 +132,41 @@ impl Replay {
     /// records of that log rest on it in turn.
     pub async fn next(&mut self) -> Result<Option<(Gsn, &[u8])>> {
         loop {
-            if let Some(index) = self.lent.take() {
-                self.readers[index].step().await?;
+            while let Some(index) = self.behind.pop() {
+                let reader = &mut self.readers[index];
+                match reader.step().await {
+                    Err(_) if self.is_salvage => self
+                        .losses
+                        .push(Loss::DamagedBatch(LogId(index as u8), reader.batches_read())),
+                    stepped => stepped?,
+                }
             }
             let Some(gsn) = self.readers.iter().filter_map(Reader::head).min() else {
                 return Ok(None);
             };
             let index = gsn.log().index();
             // What the record needs has a lower GSN, so it has come by now or never will.
-            let whole = self.readers[index].record()?.needs().all(|needs| self.has_kept(needs));
+            let whole = self.readers[index]
+                .record()?
+                .needs()
+                .all(|needs| self.has_kept(needs) || self.is_damaged(needs.log()));
             if !whole {
                 self.readers[index].discard_rest();
-                self.discarded_logs += 1;
+                self.losses.push(Loss::OrphanedTail(gsn));
                 test_hooks::reached(Rare::LogTailDiscarded);
                 continue;
             }
             self.readers[index].keep_head();
-            self.lent = Some(index);
+            self.behind.push(index);
             if gsn > self.after {
                 self.latest = gsn;
                 return Ok(Some((gsn, self.readers[index].record()?.payload)));
             }
         }
+    }
+
+    fn is_damaged(&self, log: LogId) -> bool {
+        self.losses.iter().any(|loss| matches!(loss, Loss::DamagedBatch(other, _) if *other == log))
     }
 
     /// Whether a record is below the cut or has been kept.
@@ -90,14 +175,9 @@ impl Replay {
             || self.readers.get(gsn.log().index()).is_some_and(|reader| gsn <= reader.kept())
     }
 
-    /// How much of the batches above `cut`, which the replay began at, has been read.
-    pub fn percent_done(&self, cut: &Cut) -> u64 {
-        let count = |end: fn(&Reader) -> u64| -> f64 {
-            let logs = self.readers.iter().zip(&cut.first_batches);
-            logs.map(|(reader, &first)| end(reader).saturating_sub(first) as f64).sum()
-        };
-        let all = count(Reader::end_batch);
-        (100.0 * count(Reader::next_batch) / all.max(1.0)) as u64
+    /// How much of the batches has been read.
+    pub fn percent_done(&self, _: &Cut) -> u64 {
+        100 * self.readers.iter().map(Reader::batches_read).sum::<u64>() / self.batches.max(1)
     }
 
     /// The highest GSN kept so far.
@@ -105,8 +185,13 @@ impl Replay {
         self.latest
     }
 
-    /// How many logs had a written tail that rested on a lost record.
+    /// What has been left out so far.
+    pub fn losses(&self) -> &[Loss] {
+        &self.losses
+    }
+
+    /// How many logs had a written tail that was left out.
     pub fn discarded_tails(&self) -> usize {
-        self.discarded_logs
+        self.losses.len()
     }
 }

@@ -1,30 +1,27 @@
 //! Reads the records of one log in order.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use futures_util::future::BoxFuture;
 use yieldstore_runtime::{BLOCK_SIZE, Buffer, Error, File, Result};
 
-use super::locate::LogMap;
+use super::inventory::Run;
 use crate::{
-    Cut, Gsn, LogId,
-    batch::{HEADER_LEN, Header, Record},
-    segments::FIRST_SEGMENT,
+    Gsn, LogId,
+    batch::{Header, Record},
 };
 
-/// A cursor in one log. It holds one segment in memory, and reads the next one ahead.
+/// A cursor in one log. It holds one run of batches in memory, and reads the next one ahead.
 pub(super) struct Reader {
     file: Arc<File>,
     log: LogId,
-    generation: u64,
-    segment_size: u64,
-    map: LogMap,
-    next_batch: u64,
-    /// The rest of the current segment, and its position in the file.
-    chunk: (u64, Buffer),
-    read_ahead: Option<(u64, BoxFuture<'static, Result<Buffer>>)>,
-    /// The unread part of the current batch, within the chunk.
-    unread: std::ops::Range<usize>,
+    /// The runs whose reads have not been started.
+    runs: VecDeque<Run>,
+    read_ahead: Option<BoxFuture<'static, Result<Buffer>>>,
+    current: Buffer,
+    /// The unread records of the current batch, within `current`.
+    unread: Range<usize>,
+    batches_read: u64,
     /// The record at the start of `unread`, or `None` once the log has ended.
     head: Option<Gsn>,
     /// The last record that the replay has kept.
@@ -32,23 +29,21 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    /// A reader at the first batch of `log` that can hold a record above `cut`.
-    pub(super) async fn open(file: Arc<File>, cut: &Cut, log: LogId, map: LogMap) -> Result<Self> {
+    /// A reader that is before the first record of `runs`.
+    pub(super) fn new(file: Arc<File>, log: LogId, runs: VecDeque<Run>) -> Self {
         let mut reader = Self {
             file,
             log,
-            generation: cut.generation,
-            segment_size: cut.segment_size.into(),
-            map,
-            next_batch: cut.first_batches[log.index()],
-            chunk: Default::default(),
+            runs,
             read_ahead: None,
+            current: Buffer::default(),
             unread: 0..0,
+            batches_read: 0,
             head: None,
             kept: Gsn::ZERO,
         };
-        reader.find_head().await?;
-        Ok(reader)
+        reader.read_ahead = reader.start_read();
+        reader
     }
 
     pub(super) fn head(&self) -> Option<Gsn> {
@@ -59,13 +54,8 @@ impl Reader {
         self.kept
     }
 
-    pub(super) fn next_batch(&self) -> u64 {
-        self.next_batch
-    }
-
-    /// The number after that of the log's last batch.
-    pub(super) fn end_batch(&self) -> u64 {
-        self.map.highest().map_or(0, |last| last.saturating_add(1))
+    pub(super) fn batches_read(&self) -> u64 {
+        self.batches_read
     }
 
     pub(super) fn keep_head(&mut self) {
@@ -79,34 +69,36 @@ impl Reader {
 
     /// The record at the head.
     pub(super) fn record(&self) -> Result<Record<'_>> {
-        Record::parse(&self.chunk.1[self.unread.clone()], self.log)
+        Record::parse(&self.current[self.unread.clone()], self.log)
             .ok_or_else(|| self.damaged("holds a malformed record"))
     }
 
     fn damaged(&self, how: &str) -> Error {
-        let what = format_args!("log {} {how} near batch {}", self.log.0, self.next_batch);
+        let what = format_args!("log {} {how} after record {}", self.log.0, self.kept);
         Error::corruption(self.file.path(), what)
     }
 
-    /// Moves past the head.
+    /// Moves to the next record: in the current batch, the next batch of the run, or the next run.
+    /// After an error the log has ended.
     pub(super) async fn step(&mut self) -> Result<()> {
-        self.unread.start += self.record()?.stored_len();
-        self.find_head().await
-    }
-
-    /// Finds the next record: in the current batch, in the next batch of this segment, or at the
-    /// start of another segment.
-    async fn find_head(&mut self) -> Result<()> {
-        self.head = None;
+        if self.head.take().is_some() {
+            self.unread.start += self.record()?.stored_len();
+        }
         while self.unread.is_empty() {
-            if self.enter_batch(self.unread.end.next_multiple_of(BLOCK_SIZE)) {
-                continue;
+            let mut offset = self.unread.end.next_multiple_of(BLOCK_SIZE);
+            if offset >= self.current.len() {
+                let Some(read) = self.read_ahead.take() else { return Ok(()) };
+                self.read_ahead = self.start_read();
+                self.current = read.await?;
+                offset = 0;
             }
-            if !(self.load_segment().await? && self.enter_batch(0)) {
-                // *Only the last batch tears*, so a later batch shows that this one was once whole.
-                let lost = self.map.highest().is_some_and(|highest| highest > self.next_batch);
-                return if lost { Err(self.damaged("has a flaw before its end")) } else { Ok(()) };
-            }
+            let bytes = &self.current[offset..];
+            let body = Header::unchecked(bytes)
+                .filter(Header::is_sealed)
+                .and_then(|header| header.body(bytes));
+            let records = body.ok_or_else(|| self.damaged("changed while it was read"))?.records;
+            self.unread = offset + records.start..offset + records.end;
+            self.batches_read += 1;
         }
         let gsn = self.record()?.gsn;
         if gsn <= self.kept {
@@ -116,33 +108,8 @@ impl Reader {
         Ok(())
     }
 
-    /// Makes the batch at `offset` of the chunk current, if it is the next one and is intact.
-    fn enter_batch(&mut self, offset: usize) -> bool {
-        let bytes = self.chunk.1.get(offset..).unwrap_or_default();
-        let len = Header::parse(bytes, self.generation, self.chunk.0 + offset as u64)
-            .filter(|header| {
-                header.number == self.next_batch && header.log == u32::from(self.log.0)
-            })
-            .and_then(|header| header.intact_len(bytes));
-        if let Some(len) = len {
-            self.unread = offset + HEADER_LEN..offset + len;
-            self.next_batch = self.next_batch.wrapping_add(1);
-        }
-        len.is_some()
-    }
-
-    /// Loads the segment that starts with the next batch, and starts reading the one after it.
-    async fn load_segment(&mut self) -> Result<bool> {
-        let Some(position) = self.map.take_start(self.next_batch) else { return Ok(false) };
-        let started = self.read_ahead.take().filter(|(ahead, _)| *ahead == position);
-        let (_, read) = started.unwrap_or_else(|| self.start_read(position));
-        self.read_ahead = self.map.next_start().map(|next| self.start_read(next));
-        self.chunk = (position, read.await?);
-        Ok(true)
-    }
-
-    fn start_read(&self, position: u64) -> (u64, BoxFuture<'static, Result<Buffer>>) {
-        let len = self.segment_size - (position - FIRST_SEGMENT) % self.segment_size;
-        (position, Box::pin(self.file.read(position, Buffer::zeroed(len as usize))))
+    fn start_read(&mut self) -> Option<BoxFuture<'static, Result<Buffer>>> {
+        let run = self.runs.pop_front()?;
+        Some(Box::pin(self.file.read(run.position, Buffer::zeroed(run.len))))
     }
 }

@@ -14,6 +14,7 @@ const SPARE_BUFFERS: usize = 3;
 
 pub(super) struct Tail {
     log: LogId,
+    logs: usize,
     segment_size: usize,
     /// The next record's counter is above this one.
     counter: u64,
@@ -33,9 +34,10 @@ impl Tail {
     pub(super) fn new(log: LogId, logs: usize, segment_size: usize, base: Gsn) -> Self {
         Self {
             log,
+            logs,
             segment_size,
             counter: base.counter(),
-            open: Batch::new(Buffer::default(), 0, 0),
+            open: Batch::new(Buffer::default(), logs, 0, 0),
             full: VecDeque::new(),
             spare: Vec::new(),
             rests_on: vec![base; logs].into(),
@@ -111,14 +113,14 @@ impl Tail {
         let capacity = self.segment_size.min(MAX_BATCH_LEN);
         let mut buffer = self.spare.pop().unwrap_or_else(|| Buffer::zeroed(capacity));
         buffer.set_len(capacity.min(self.segment_size - offset));
-        self.open = Batch::new(buffer, self.open.number(), offset);
+        self.open = Batch::new(buffer, self.logs, self.open.number(), offset);
     }
 
     /// Queues the open batch for writing. Its successor gets a buffer with its first record.
     fn close_batch(&mut self) {
         if !self.open.is_empty() {
             let end = self.open.offset() + self.open.padded_len();
-            let next = Batch::new(Buffer::default(), self.open.number() + 1, end);
+            let next = Batch::new(Buffer::default(), self.logs, self.open.number() + 1, end);
             self.new_volume += self.open.padded_len() as u64;
             self.full.push_back(std::mem::replace(&mut self.open, next));
         }

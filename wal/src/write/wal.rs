@@ -26,6 +26,8 @@ pub struct Wal {
     /// Everything up to here belongs to earlier generations.
     base: Gsn,
     frontier: Mutex<Frontier>,
+    /// How many batches of each log are synced (*synced batches have witnesses*).
+    synced_batches: Box<[AtomicU64]>,
     segments: Segments,
     volume: CachePadded<AtomicU64>,
     progress: Signal,
@@ -61,6 +63,7 @@ impl Wal {
             generation: first.generation,
             base,
             frontier: Mutex::new(Frontier::new(count, base)),
+            synced_batches: (0..count).map(|_| AtomicU64::new(0)).collect(),
             segments,
             volume: CachePadded::default(),
             progress: Signal::default(),
@@ -222,7 +225,8 @@ impl Wal {
                 segment = self.segments.take(id, batch.number(), &self.poison).await?;
             }
             let position = segment + batch.offset() as u64;
-            let bytes = batch.finish(self.generation, id, position);
+            let synced_batches = self.synced_batches.iter().map(|count| count.load(Relaxed));
+            let bytes = batch.finish(self.generation, id, position, synced_batches);
             let began = clock.now();
             let bytes = if test_hooks::is_on(Safeguard::LogSync) {
                 file.write_durably(position, bytes, Priority::Log).await?
@@ -232,6 +236,8 @@ impl Wal {
             self.write_latencies.record(clock.now() - began);
             log.recycle(bytes);
             written = batch.last();
+            // This precedes the commits' return, so every batch that comes after them is a witness.
+            self.synced_batches[id.index()].store(batch.number() + 1, Relaxed);
             self.publish(&batch)?;
         }
     }

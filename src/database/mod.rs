@@ -15,6 +15,7 @@ use std::{
     },
 };
 
+use yieldstore_runtime::ProcessBound;
 use yieldstore_txn::Handle;
 
 pub use self::{
@@ -31,11 +32,16 @@ use crate::{Error, Isolation, Result, Stats, Transaction};
 /// It stays open until [`close`](Self::close), or until the last clone and the last [`Transaction`]
 /// are dropped. It then closes in the background, and an open of the same folder in this process
 /// waits for that.
+///
+/// It belongs to the process that opened it. In a child of `fork`, every call on it and on its
+/// transactions fails with [`Closed`](crate::ErrorKind::Closed), and dropping them does nothing.
 #[derive(Clone)]
 pub struct Database(Arc<Inner>);
 
 struct Inner {
-    handle: Handle,
+    handle: ProcessBound<Handle>,
+    /// What a forked child gets for the counters, since reading them takes locks.
+    stats_at_open: Stats,
     path: PathBuf,
     durability: Durability,
     id: DatabaseId,
@@ -50,7 +56,14 @@ impl Database {
     pub(crate) fn new(handle: Handle, path: &Path, durability: Durability) -> Self {
         static OPENS: AtomicU64 = AtomicU64::new(0);
         let id = DatabaseId(OPENS.fetch_add(1, Ordering::Relaxed));
-        Self(Arc::new(Inner { handle, path: path.to_owned(), durability, id }))
+        let stats_at_open = stats_of(&handle);
+        Self(Arc::new(Inner {
+            handle: ProcessBound::new(handle),
+            stats_at_open,
+            path: path.to_owned(),
+            durability,
+            id,
+        }))
     }
 
     /// Opens, creates or recovers the database in the folder at `path`, with the default [`Options`].
@@ -58,9 +71,10 @@ impl Database {
         Options::new().open(path).await
     }
 
+    /// The engine, unless the caller is a forked child.
     #[inline]
-    pub(crate) fn handle(&self) -> &Handle {
-        &self.0.handle
+    pub(crate) fn handle(&self) -> Result<&Handle> {
+        self.0.handle.get().map_err(Error::from_inner)
     }
 
     pub(crate) fn id(&self) -> DatabaseId {
@@ -78,10 +92,10 @@ impl Database {
     #[inline]
     #[must_use]
     pub fn begin_with(&self, isolation: Isolation) -> Transaction {
-        let inner = match isolation {
-            Isolation::Snapshot => self.0.handle.begin(),
-            Isolation::Serializable => self.0.handle.begin_serializable(),
-        };
+        let inner = self.0.handle.derive(|handle| match isolation {
+            Isolation::Snapshot => handle.begin(),
+            Isolation::Serializable => handle.begin_serializable(),
+        });
         Transaction::new(inner, self.0.id, self.0.durability)
     }
 
@@ -104,19 +118,19 @@ impl Database {
         F: Future + Send + 'static,
         F::Output: Send + 'static,
     {
-        JoinHandle::new(self.0.handle.runtime().spawn(future))
+        JoinHandle::new(self.0.handle.derive(|handle| handle.runtime().spawn(future)))
     }
 
     /// Makes every earlier commit durable.
     pub async fn flush(&self) -> Result<()> {
-        self.0.handle.flush().await.map_err(Error::from_inner)
+        self.handle()?.flush().await.map_err(Error::from_inner)
     }
 
     /// Verifies checksums, tree structure and page accounting, and fails on any damage.
     ///
     /// It reads the whole database. Reads go on meanwhile, and writes wait.
     pub async fn check(&self) -> Result<()> {
-        self.0.handle.check().await.map_err(Error::from_inner)
+        self.handle()?.check().await.map_err(Error::from_inner)
     }
 
     /// Copies one moment of the database into a new or empty folder, while writers go on.
@@ -139,7 +153,7 @@ impl Database {
         let path = path.as_ref();
         let options = Options::new().workers(1);
         options.validate(path)?;
-        self.0.handle.backup(options.start_runtime()?, path).await.map_err(Error::from_inner)
+        self.handle()?.backup(options.start_runtime()?, path).await.map_err(Error::from_inner)
     }
 
     /// Packs the rows and gives the free part of the data file back to the file system, in place and
@@ -161,7 +175,7 @@ impl Database {
     /// # db.close().await }).unwrap();
     /// ```
     pub async fn compact(&self) -> Result<()> {
-        self.0.handle.compact().await.map_err(Error::from_inner)
+        self.handle()?.compact().await.map_err(Error::from_inner)
     }
 
     /// Rolls back the open transactions, writes everything out, and releases the lock, the threads
@@ -170,13 +184,17 @@ impl Database {
     /// Called from a task of [`spawn`](Self::spawn), it leaves the threads running until that task
     /// ends. After a failed write it releases everything too, and returns that failure.
     pub async fn close(&self) -> Result<()> {
-        self.0.handle.close().await.map_err(Error::from_inner)
+        self.handle()?.close().await.map_err(Error::from_inner)
     }
 
     /// The counters since the database was opened.
     pub fn stats(&self) -> Stats {
-        Stats::new(self.0.handle.stats(), self.0.handle.runtime().uses_io_uring())
+        self.handle().map_or(self.0.stats_at_open, stats_of)
     }
+}
+
+fn stats_of(handle: &Handle) -> Stats {
+    Stats::new(handle.stats(), handle.runtime().uses_io_uring())
 }
 
 impl fmt::Debug for Database {

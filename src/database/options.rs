@@ -140,7 +140,7 @@ impl Options {
 
     pub(crate) fn start_runtime(&self) -> Result<yieldstore_runtime::Runtime> {
         if let Some(shared) = &self.runtime {
-            return Ok(shared.0.guest());
+            return shared.guest();
         }
         let workers =
             self.workers.unwrap_or_else(|| yieldstore_runtime::available_cores().min(MAX_LOGS));

@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use yieldstore_runtime::{Config, Host, is_core_allowed};
+use yieldstore_runtime::{Config, Host, ProcessBound, is_core_allowed};
 use yieldstore_txn::MAX_LOGS;
 
 use crate::{Error, Result};
@@ -23,7 +23,7 @@ use crate::{Error, Result};
 /// # orders.close().await?; users.close().await }).unwrap();
 /// ```
 #[derive(Clone)]
-pub struct Runtime(pub(crate) Arc<Host>);
+pub struct Runtime(Arc<ProcessBound<Arc<Host>>>);
 
 impl Runtime {
     /// Starts 1 to 256 workers.
@@ -45,7 +45,13 @@ impl Runtime {
 
     fn start(config: Config) -> Result<Self> {
         check_workers(config.workers)?;
-        Host::start(config).map(Self).map_err(Error::from_inner)
+        let host = Host::start(config).map_err(Error::from_inner)?;
+        Ok(Self(Arc::new(ProcessBound::new(host))))
+    }
+
+    /// The runtime for one more database on these workers.
+    pub(crate) fn guest(&self) -> Result<yieldstore_runtime::Runtime> {
+        self.0.get().map(Host::guest).map_err(Error::from_inner)
     }
 }
 
@@ -58,6 +64,8 @@ pub(crate) fn check_workers(workers: usize) -> Result<()> {
 
 impl fmt::Debug for Runtime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Runtime").field("workers", &self.0.workers()).finish()
+        f.debug_struct("Runtime")
+            .field("workers", &self.0.get().map_or(0, |host| host.workers()))
+            .finish()
     }
 }

@@ -74,7 +74,7 @@ impl Database {
         types: &str,
         create: bool,
     ) -> Result<Option<Table>> {
-        let state = self.handle().table(name, types, create).await.map_err(Error::from_inner)?;
+        let state = self.handle()?.table(name, types, create).await.map_err(Error::from_inner)?;
         Ok(state.map(|state| Table::new(self.id(), state, name)))
     }
 
@@ -92,13 +92,13 @@ impl Database {
     /// # db.close().await }).unwrap();
     /// ```
     pub async fn table_names(&self) -> Result<Vec<String>> {
-        self.handle().table_names().await.map_err(Error::from_inner)
+        self.handle()?.table_names().await.map_err(Error::from_inner)
     }
 
     /// Gives a table a name that is not taken, durably. Its handles go on working.
     pub async fn rename_table(&self, from: impl AsRef<str>, to: impl AsRef<str>) -> Result<()> {
         let (from, to) = (from.as_ref(), to.as_ref());
-        self.handle().rename_table(from, to).await.map_err(Error::from_inner)
+        self.handle()?.rename_table(from, to).await.map_err(Error::from_inner)
     }
 
     /// Drops a table and its rows, durably, and says whether it was there.
@@ -106,14 +106,14 @@ impl Database {
     /// Its handles then answer [`NotFound`](crate::ErrorKind::NotFound), in open transactions too. Its
     /// pages are freed in the background once those have ended.
     pub async fn drop_table(&self, name: impl AsRef<str>) -> Result<bool> {
-        self.handle().drop_table(name.as_ref()).await.map_err(Error::from_inner)
+        self.handle()?.drop_table(name.as_ref()).await.map_err(Error::from_inner)
     }
 
     /// Measures a table by reading its leaves, while writers go on.
     pub async fn table_stats(&self, table: &Table) -> Result<TableStats> {
         // An open transaction keeps the pages of the table from being freed if it is dropped meanwhile.
         let _snapshot = self.begin();
-        let measured = self.handle().measure(table.tree_in(self.id())?).await;
+        let measured = self.handle()?.measure(table.tree_in(self.id())?).await;
         measured.map(TableStats::new).map_err(Error::from_inner)
     }
 }

@@ -6,16 +6,18 @@ use std::{
     task::{Context, Poll},
 };
 
+use yieldstore_runtime::ProcessBound;
+
 use crate::{Error, Result};
 
 /// The result of a task from [`Database::spawn`](crate::Database::spawn). Dropping it lets the task run on.
 ///
 /// It gives [`Panicked`](crate::ErrorKind::Panicked) if the task panics, and
 /// [`Closed`](crate::ErrorKind::Closed) if the database closes before the task ends.
-pub struct JoinHandle<T>(yieldstore_runtime::JoinHandle<T>);
+pub struct JoinHandle<T>(ProcessBound<yieldstore_runtime::JoinHandle<T>>);
 
 impl<T> JoinHandle<T> {
-    pub(crate) fn new(inner: yieldstore_runtime::JoinHandle<T>) -> Self {
+    pub(crate) fn new(inner: ProcessBound<yieldstore_runtime::JoinHandle<T>>) -> Self {
         Self(inner)
     }
 }
@@ -24,7 +26,9 @@ impl<T> Future for JoinHandle<T> {
     type Output = Result<T>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
-        Pin::new(&mut self.0).poll(context).map_err(Error::from_inner)
+        Pin::new(self.0.get_mut().map_err(Error::from_inner)?)
+            .poll(context)
+            .map_err(Error::from_inner)
     }
 }
 

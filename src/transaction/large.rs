@@ -2,16 +2,24 @@
 
 use std::fmt;
 
+use yieldstore_runtime::Process;
+
 use crate::{Error, Result, Table, Transaction};
 
 /// A value from [`Transaction::open_value`], of which any part can be read.
-pub struct ValueReader<'t>(yieldstore_txn::ValueReader<'t>);
+pub struct ValueReader<'t> {
+    inner: yieldstore_txn::ValueReader<'t>,
+    owner: Process,
+}
 
 /// A value on its way into a row, from [`Transaction::create_value`].
 ///
 /// The row changes only at [`finish`](Self::finish), so dropping the writer leaves it as it was.
 #[must_use = "the row changes only when the writer is finished"]
-pub struct ValueWriter<'t>(yieldstore_txn::ValueWriter<'t>);
+pub struct ValueWriter<'t> {
+    inner: yieldstore_txn::ValueWriter<'t>,
+    owner: Process,
+}
 
 impl Transaction {
     /// The value of `key`, without holding it in memory.
@@ -22,7 +30,8 @@ impl Transaction {
     ) -> Result<Option<ValueReader<'_>>> {
         let tree = self.tree(table)?;
         let key = key.as_ref();
-        Ok(self.inner.open_value(tree, key).await.map_err(Error::from_inner)?.map(ValueReader))
+        let reader = self.inner()?.open_value(tree, key).await.map_err(Error::from_inner)?;
+        Ok(reader.map(|inner| ValueReader { inner, owner: Process::current() }))
     }
 
     /// Begins a value for `key`, of a length that need not be known. The writer holds 256 KiB of it.
@@ -49,14 +58,16 @@ impl Transaction {
         key: impl AsRef<[u8]>,
     ) -> Result<ValueWriter<'_>> {
         let tree = self.tree(table)?;
-        self.inner.create_value(tree, key.as_ref()).map(ValueWriter).map_err(Error::from_inner)
+        let inner =
+            self.inner_mut()?.create_value(tree, key.as_ref()).map_err(Error::from_inner)?;
+        Ok(ValueWriter { inner, owner: Process::current() })
     }
 }
 
 impl ValueReader<'_> {
     /// The length in bytes.
     pub fn len(&self) -> usize {
-        self.0.size()
+        self.inner.size()
     }
 
     /// Whether the length is zero.
@@ -67,7 +78,8 @@ impl ValueReader<'_> {
     /// Fills `out` with the bytes from `offset` on, and returns their number, which is smaller than
     /// `out` only where the value ends. It reads only the pages that hold them.
     pub async fn read_at(&self, offset: usize, out: &mut [u8]) -> Result<usize> {
-        self.0.read_at(offset, out).await.map_err(Error::from_inner)
+        self.owner.check().map_err(Error::from_inner)?;
+        self.inner.read_at(offset, out).await.map_err(Error::from_inner)
     }
 }
 
@@ -75,12 +87,14 @@ impl ValueWriter<'_> {
     /// Adds `bytes` to the value. After an error or a dropped future the writer is of no more use,
     /// but the transaction is.
     pub async fn write(&mut self, bytes: impl AsRef<[u8]>) -> Result<()> {
-        self.0.write(bytes.as_ref()).await.map_err(Error::from_inner)
+        self.owner.check().map_err(Error::from_inner)?;
+        self.inner.write(bytes.as_ref()).await.map_err(Error::from_inner)
     }
 
     /// Makes the value the row's. It can conflict as [`put`](Transaction::put) does.
     pub async fn finish(self) -> Result<()> {
-        self.0.finish().await.map_err(Error::from_inner)
+        self.owner.check().map_err(Error::from_inner)?;
+        self.inner.finish().await.map_err(Error::from_inner)
     }
 }
 

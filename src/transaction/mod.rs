@@ -9,6 +9,7 @@ mod value;
 
 use std::fmt;
 
+use yieldstore_runtime::ProcessBound;
 use yieldstore_txn::Tree;
 
 use self::range::Interval;
@@ -52,7 +53,7 @@ pub enum Isolation {
 
 /// A point among a transaction's writes, from [`Transaction::savepoint`].
 #[derive(Clone, Copy, Debug)]
-pub struct Savepoint(yieldstore_txn::Savepoint);
+pub struct Savepoint(Option<yieldstore_txn::Savepoint>);
 
 /// A snapshot of the database, and the writes made on top of it.
 ///
@@ -73,7 +74,7 @@ pub struct Savepoint(yieldstore_txn::Savepoint);
 /// # db.close().await }).unwrap();
 /// ```
 pub struct Transaction {
-    inner: yieldstore_txn::Transaction,
+    inner: ProcessBound<yieldstore_txn::Transaction>,
     database: DatabaseId,
     durability: Durability,
 }
@@ -81,11 +82,22 @@ pub struct Transaction {
 impl Transaction {
     #[inline]
     pub(crate) fn new(
-        inner: yieldstore_txn::Transaction,
+        inner: ProcessBound<yieldstore_txn::Transaction>,
         database: DatabaseId,
         durability: Durability,
     ) -> Self {
         Self { inner, database, durability }
+    }
+
+    /// The engine's transaction, unless the caller is a forked child.
+    #[inline]
+    pub(crate) fn inner(&self) -> Result<&yieldstore_txn::Transaction> {
+        self.inner.get().map_err(Error::from_inner)
+    }
+
+    #[inline]
+    pub(crate) fn inner_mut(&mut self) -> Result<&mut yieldstore_txn::Transaction> {
+        self.inner.get_mut().map_err(Error::from_inner)
     }
 
     pub(crate) fn tree(&self, table: &Table) -> Result<Tree> {
@@ -97,7 +109,7 @@ impl Transaction {
     pub async fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         let tree = table.tree_in(self.database)?;
         let key = key.as_ref();
-        Ok(self.inner.get(tree, key).await.map_err(Error::from_inner)?.map(Value))
+        Ok(self.inner()?.get(tree, key).await.map_err(Error::from_inner)?.map(Value))
     }
 
     /// The values of `keys`, in their order. Their CPU cache misses and their page reads overlap, so
@@ -109,7 +121,7 @@ impl Transaction {
     ) -> Result<Vec<Option<Value>>> {
         let tree = table.tree_in(self.database)?;
         let keys = keys.iter().map(AsRef::as_ref).collect::<Vec<_>>();
-        let values = self.inner.get_many(tree, &keys).await.map_err(Error::from_inner)?;
+        let values = self.inner()?.get_many(tree, &keys).await.map_err(Error::from_inner)?;
         Ok(values.into_iter().map(|value| value.map(Value)).collect())
     }
 
@@ -126,14 +138,14 @@ impl Transaction {
     ) -> Result<()> {
         let tree = table.tree_in(self.database)?;
         let (key, value) = (key.as_ref(), value.as_ref());
-        self.inner.put(tree, key, value).await.map_err(Error::from_inner)
+        self.inner_mut()?.put(tree, key, value).await.map_err(Error::from_inner)
     }
 
     /// Removes `key`, and says whether it was there. It can conflict as [`put`](Self::put) does.
     pub async fn delete(&mut self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
         let tree = table.tree_in(self.database)?;
         let key = key.as_ref();
-        self.inner.delete(tree, key).await.map_err(Error::from_inner)
+        self.inner_mut()?.delete(tree, key).await.map_err(Error::from_inner)
     }
 
     /// Removes the keys in `range`, one by one, and returns their number.
@@ -154,7 +166,7 @@ impl Transaction {
     pub async fn delete_range(&mut self, table: &Table, range: impl KeyRange) -> Result<u64> {
         let tree = self.tree(table)?;
         let Interval { low, high } = Interval::of_range(&range);
-        self.inner.delete_range(tree, low, high).await.map_err(Error::from_inner)
+        self.inner_mut()?.delete_range(tree, low, high).await.map_err(Error::from_inner)
     }
 
     /// Reads `key` and claims it, present or not, as writing it would. So it can conflict, and makes
@@ -176,7 +188,7 @@ impl Transaction {
     ) -> Result<Option<Value>> {
         let tree = self.tree(table)?;
         let key = key.as_ref();
-        Ok(self.inner.get_for_update(tree, key).await.map_err(Error::from_inner)?.map(Value))
+        Ok(self.inner_mut()?.get_for_update(tree, key).await.map_err(Error::from_inner)?.map(Value))
     }
 
     /// Marks the writes so far. A savepoint costs nothing to keep, and need not be released.
@@ -195,7 +207,7 @@ impl Transaction {
     /// ```
     #[must_use]
     pub fn savepoint(&mut self) -> Savepoint {
-        Savepoint(self.inner.savepoint())
+        Savepoint(self.inner_mut().ok().map(yieldstore_txn::Transaction::savepoint))
     }
 
     /// Undoes the writes since `savepoint`, and frees their rows. It stays valid, and later ones do
@@ -203,7 +215,9 @@ impl Transaction {
     ///
     /// If the future is dropped halfway, the transaction can only roll back, wholly or like this.
     pub async fn rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
-        self.inner.rollback_to(savepoint.0).await.map_err(Error::from_inner)
+        let inner = self.inner_mut()?;
+        let foreign = || Error::invalid_input("the savepoint is of another transaction");
+        inner.rollback_to(savepoint.0.ok_or_else(foreign)?).await.map_err(Error::from_inner)
     }
 
     /// Sets when this transaction's commit returns, in place of the database's setting.
@@ -213,7 +227,7 @@ impl Transaction {
 
     /// The table's rows in key order, this transaction's own writes included.
     pub fn scan(&self, table: &Table) -> Scan<'_> {
-        Scan::new(&self.inner, table.tree_in(self.database))
+        Scan::new(self.inner().and_then(|inner| Ok((inner, self.tree(table)?))))
     }
 
     /// Makes the writes visible to transactions that begin later.
@@ -224,12 +238,14 @@ impl Transaction {
     ///
     /// If the future is dropped or the disk fails, the transaction takes effect whole or not at all.
     pub async fn commit(self) -> Result<()> {
-        self.inner.commit(self.durability == Durability::Immediate).await.map_err(Error::from_inner)
+        let inner = self.inner.into_inner().map_err(Error::from_inner)?;
+        inner.commit(self.durability == Durability::Immediate).await.map_err(Error::from_inner)
     }
 
     /// Undoes the writes.
     pub async fn rollback(self) -> Result<()> {
-        self.inner.rollback().await.map_err(Error::from_inner)
+        let inner = self.inner.into_inner().map_err(Error::from_inner)?;
+        inner.rollback().await.map_err(Error::from_inner)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use futures_core::Stream;
 use futures_util::stream;
+use yieldstore_runtime::ProcessBound;
 use yieldstore_txn as inner;
 
 use crate::{Error, Result, Table, Transaction, Value};
@@ -49,17 +50,17 @@ impl Transaction {
         &self,
         table: &Table,
     ) -> Result<impl Stream<Item = Result<Salvaged>> + Send + Unpin + use<'_>> {
-        let items =
-            stream::try_unfold(self.inner.salvage(self.tree(table)?), |mut salvage| async {
-                let item =
-                    salvage.next().await.map_err(Error::from_inner)?.map(|item| match item {
-                        inner::Salvaged::Row(key, value) => Salvaged::Row(Value(key), Value(value)),
-                        inner::Salvaged::Gap(from, until, cause) => {
-                            Salvaged::Gap { from, until, cause: Error::from_inner(cause) }
-                        }
-                    });
-                Ok(item.map(|item| (item, salvage)))
+        let salvage = ProcessBound::new(self.inner()?.salvage(self.tree(table)?));
+        let items = stream::try_unfold(salvage, |mut salvage| async {
+            let next = salvage.get_mut().map_err(Error::from_inner)?.next();
+            let item = next.await.map_err(Error::from_inner)?.map(|item| match item {
+                inner::Salvaged::Row(key, value) => Salvaged::Row(Value(key), Value(value)),
+                inner::Salvaged::Gap(from, until, cause) => {
+                    Salvaged::Gap { from, until, cause: Error::from_inner(cause) }
+                }
             });
+            Ok(item.map(|item| (item, salvage)))
+        });
         Ok(Box::pin(items))
     }
 }

@@ -7,6 +7,7 @@ use std::{
 };
 
 use futures_core::{FusedStream, Stream, future::BoxFuture};
+use yieldstore_runtime::ProcessBound;
 use yieldstore_txn::{Bytes, Cursor, Step, Tree};
 
 use super::range::Interval;
@@ -31,7 +32,7 @@ use crate::{Error, KeyRange, Result, Value};
 /// # db.close().await }).unwrap();
 /// ```
 #[must_use = "a scan reads nothing until it is polled"]
-pub struct Scan<'t>(State<'t>);
+pub struct Scan<'t>(ProcessBound<State<'t>>);
 
 type Row = yieldstore_runtime::Result<Option<(Bytes, Bytes)>>;
 
@@ -53,10 +54,14 @@ enum State<'t> {
 }
 
 impl<'t> Scan<'t> {
-    pub(crate) fn new(transaction: &'t yieldstore_txn::Transaction, tree: Result<Tree>) -> Self {
-        let plan =
-            |tree| State::Planned { transaction, tree, keys: Interval::default(), reverse: false };
-        Self(tree.map_or_else(State::Failed, plan))
+    pub(crate) fn new(source: Result<(&'t yieldstore_txn::Transaction, Tree)>) -> Self {
+        let plan = |(transaction, tree)| State::Planned {
+            transaction,
+            tree,
+            keys: Interval::default(),
+            reverse: false,
+        };
+        Self(ProcessBound::new(source.map_or_else(State::Failed, plan)))
     }
 
     /// Keeps the keys in `range`. A range whose start is past its end is empty.
@@ -75,23 +80,41 @@ impl<'t> Scan<'t> {
     }
 
     fn replan(mut self, change: impl FnOnce(&mut Interval, &mut bool)) -> Self {
-        match &mut self.0 {
+        let Ok(state) = self.0.get_mut() else { return self };
+        match state {
             State::Planned { keys, reverse, .. } => change(keys, reverse),
             State::Failed(_) => {}
             _ => {
                 let message = "the scan has begun; call range, prefix and rev before its first row";
-                self.0 = State::Failed(Error::invalid_input(message));
+                *state = State::Failed(Error::invalid_input(message));
             }
         }
         self
     }
+}
+
+impl State<'_> {
+    #[inline]
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<(Value, Value)>>> {
+        if let State::Ready(cursor) = self {
+            match cursor.try_next() {
+                Step::Row(index) => {
+                    let (key, value) = cursor.row(index);
+                    return Poll::Ready(Some(Ok((Value(key), Value(value)))));
+                }
+                Step::End => *self = State::Ended,
+                Step::Wait => {}
+            }
+        }
+        self.poll_slowly(context)
+    }
 
     /// Handles every case but a row that is in memory already.
     fn poll_slowly(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<(Value, Value)>>> {
-        let mut future = match std::mem::replace(&mut self.0, State::Ended) {
+        let mut future = match std::mem::replace(self, State::Ended) {
             State::Planned { transaction, tree, keys, reverse } => {
-                self.0 = State::Ready(transaction.cursor(tree, keys.low, keys.high, reverse));
-                return Pin::new(self).poll_next(context);
+                *self = State::Ready(transaction.cursor(tree, keys.low, keys.high, reverse));
+                return self.poll(context);
             }
             State::Ready(mut cursor) => Box::pin(async move {
                 let row = cursor.next().await;
@@ -102,11 +125,11 @@ impl<'t> Scan<'t> {
             State::Ended => return Poll::Ready(None),
         };
         let Poll::Ready((cursor, row)) = future.as_mut().poll(context) else {
-            self.0 = State::Waiting(future);
+            *self = State::Waiting(future);
             return Poll::Pending;
         };
         if let Ok(Some(_)) = row {
-            self.0 = State::Ready(cursor);
+            *self = State::Ready(cursor);
         }
         Poll::Ready(
             row.map_err(Error::from_inner)
@@ -121,23 +144,19 @@ impl Stream for Scan<'_> {
 
     #[inline]
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        if let State::Ready(cursor) = &mut self.0 {
-            match cursor.try_next() {
-                Step::Row(index) => {
-                    let (key, value) = cursor.row(index);
-                    return Poll::Ready(Some(Ok((Value(key), Value(value)))));
-                }
-                Step::End => self.0 = State::Ended,
-                Step::Wait => {}
+        match self.0.get_mut() {
+            Ok(state) => state.poll(context),
+            Err(inherited) => {
+                self.0 = ProcessBound::new(State::Ended);
+                Poll::Ready(Some(Err(Error::from_inner(inherited))))
             }
         }
-        self.poll_slowly(context)
     }
 }
 
 impl FusedStream for Scan<'_> {
     fn is_terminated(&self) -> bool {
-        matches!(self.0, State::Ended)
+        matches!(self.0.get(), Ok(State::Ended))
     }
 }
 

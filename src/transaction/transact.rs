@@ -92,7 +92,7 @@ impl Database {
                                nothing was committed; drop it there, or use Database::begin";
                 return Err(Error::invalid_input(message).into());
             };
-            match (transaction.inner.rival(), outcome) {
+            match (transaction.inner()?.rival(), outcome) {
                 (Some(rival), _) => {
                     transaction.rollback().await?;
                     rival.finished().await.map_err(Error::from_inner)?;

@@ -13,6 +13,7 @@ mod disk_full;
 mod environment;
 mod fallback;
 mod files;
+mod fork;
 mod locking;
 mod misuse;
 mod shutdown;

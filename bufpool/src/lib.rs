@@ -5,22 +5,43 @@
 //! having changed nothing. [`Pool::run`] waits out the stall and tries again. So no latch is held
 //! across an await, and a dropped future leaves nothing half done.
 //!
+//! # Map
+//!
+//! Each folder uses only those above it.
+//!
+//! | Folder | Job | Main types |
+//! |---|---|---|
+//! | `page` | The bytes of one page, and the logged steps that change them | `Page`, `PageId` |
+//! | `cache` | Which page lies in which frame, its latch and its state | `PageCache` |
+//! | `files` | The database's files | `Files` |
+//! | `read` | Misses, and retrying an attempt that has stalled | `Loader` |
+//! | `write` | From an edit to the disk | `Throttle`, `Editor`, `WriteBack`, `Checkpointer` |
+//! | `eviction` | Which pages stay in memory | `Evictor`, `ScanForecast` |
+//! | `space` | Which pages of the data file are in use | `Allocator` |
+//! | `recovery` | Repairing torn pages, and redo | `Redoer` |
+//! | `pool` | Puts the parts together, and is all that other crates see of them | `Pool` |
+//!
+//! A part holds the other parts that it uses, with one exception. The `PageCache` lies inside the
+//! `Pool` itself, so that a hit follows no extra pointer, and is lent to the methods that need it.
+//!
 //! # Rules
 //!
-//! 1. Every access to a frame that others can see is a relaxed atomic on a whole word, or assembly.
-//!    Stores need the exclusive latch. Optimistic readers bound every offset, and validate before
-//!    they act.
-//! 2. An attempt never waits for a page latch. It stalls, and so latches cannot deadlock.
-//! 3. A page changes only through an [`Edit`], which logs the change, applies it with the code that
-//!    redo uses, and stamps the page.
-//! 4. A page goes to disk only when the record it is stamped with is durable, from a private copy,
-//!    and with one write in flight at most.
-//! 5. A page is overwritten in place only once a copy is durable in the double-write file, unless
-//!    the log alone can rebuild it.
-//! 6. A page leaves the pool only after a sync has confirmed its last write.
-//! 7. Table entries are recycled but never freed, and latch versions only rise.
-//! 8. A page has one frame, near or far, and is used where it lies. It moves under its exclusive
-//!    latch, and keeps its table entry.
+//! - **Atomic Access.** Every access to a frame that others can see is a relaxed atomic on a whole
+//!   word, or assembly. Stores need the exclusive latch. Optimistic readers bound every offset, and
+//!   validate before they act.
+//! - **No Latch Waits.** An attempt never waits for a page latch. It stalls, and so latches cannot
+//!   deadlock.
+//! - **Edits Only.** A page changes only through an [`Edit`], which logs the change, applies it with
+//!   the code that redo uses, and stamps the page.
+//! - **Log Before Page.** A page goes to disk only when the record it is stamped with is durable,
+//!   from a private copy, and with one write in flight at most.
+//! - **Copy Before Overwrite.** A page is overwritten in place only once a copy is durable in the
+//!   double-write file, unless the log alone can rebuild it.
+//! - **Sync Before Eviction.** A page leaves the cache only after a sync has confirmed its last write.
+//! - **Stable Entries.** Entries of the page table are recycled but never freed, and latch versions
+//!   only rise. So a reader may hold a stale entry, and will notice when it validates.
+//! - **One Frame.** A page has one frame, near or far, and is used where it lies. It moves under its
+//!   exclusive latch, and keeps its entry.
 //!
 //! # Departures
 //!
@@ -35,50 +56,26 @@
 //! - A checkpoint slice is a set of page-id ranges rather than a part of the pool, so that
 //!   neighbouring pages go to disk in one write.
 
-mod allocator;
-mod change;
-mod checkpoint;
-mod control;
-mod doublewrite;
-mod edit;
-mod evict;
-mod far;
+mod attempt;
+mod cache;
+mod eviction;
 mod files;
-mod frames;
-mod guard;
-mod id;
-mod latch;
-mod load;
 mod page;
 mod pool;
-mod redo;
-mod scan_forecast;
-mod scrub;
-mod shrink;
-mod stall;
+mod read;
+mod recovery;
+mod space;
 mod stats;
-mod sync;
-mod table;
-mod throttle;
-mod unaligned;
-mod warm;
-pub mod watt;
-mod write_back;
+mod write;
 
-pub use allocator::{Allocation, MAX_RUN, Release};
-pub use change::Redo;
-pub use edit::{Change, Edit};
-pub use far::FarMemory;
+pub use attempt::{Attempt, EditClass, Stall};
+pub use cache::{Exclusive, FarMemory, Optimistic, Shared, watt};
+pub use eviction::TrackedScan;
 pub use files::Files;
-pub use guard::{Exclusive, Optimistic, Shared};
-pub use id::{PageId, Space};
-pub use load::{Load, Purpose};
-pub use page::{HEADER_LEN, PAGE_SIZE, Page, PageKind, PageMut};
+pub use page::{HEADER_LEN, PAGE_SIZE, Page, PageId, PageKind, PageMut, Redo, Space};
 pub use pool::{Pool, Settings};
-pub use redo::Recovered;
-pub use scan_forecast::TrackedScan;
-pub use scrub::{Census, Freeze};
-pub use shrink::Occupancy;
-pub use stall::{Attempt, Stall};
+pub use read::{Load, Purpose};
+pub use recovery::Recovered;
+pub use space::{Allocation, Census, MAX_RUN, Occupancy, Release};
 pub use stats::Stats;
-pub use throttle::EditClass;
+pub use write::{Change, Edit, Freeze};

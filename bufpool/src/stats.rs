@@ -8,10 +8,6 @@ use std::{
 use crossbeam_utils::CachePadded;
 use yieldstore_runtime::{Counters, Latencies, LatencyCounts};
 
-/// A shorter stall is ordinary pacing. No more than one warning is given in `QUIET`.
-const LONG_STALL: Duration = Duration::from_millis(100);
-const QUIET: Duration = Duration::from_secs(10);
-
 #[derive(Clone, Copy)]
 pub(crate) enum Count {
     PredictedHits,
@@ -26,11 +22,11 @@ pub(crate) enum Count {
     Stalls,
 }
 
+/// The counters while they run. Each thread adds to its own copy, so a hit shares no cache line.
 #[derive(Default)]
 pub(crate) struct Tally {
     counters: Counters<10>,
     read_latencies: Latencies,
-    next_warning_ms: AtomicU64,
     reads_in_flight: CachePadded<AtomicU64>,
     peak_reads_in_flight: AtomicU64,
 }
@@ -66,14 +62,6 @@ impl Tally {
         if in_flight > self.peak_reads_in_flight.load(Relaxed) {
             self.peak_reads_in_flight.fetch_max(in_flight, Relaxed);
         }
-    }
-
-    /// Counts a writer's wait, and says whether it deserves a warning.
-    pub(crate) fn stalled(&self, began: Duration, waited: Duration) -> bool {
-        self.add(Count::Stalls, 1);
-        let claim =
-            |due| (due <= began.as_millis() as u64).then_some((began + QUIET).as_millis() as u64);
-        waited >= LONG_STALL && self.next_warning_ms.fetch_update(Relaxed, Relaxed, claim).is_ok()
     }
 
     pub(crate) fn read_finished(&self, latency: Duration) {

@@ -1,4 +1,4 @@
-//! The latch, guarding relaxed words as it does in a frame (rule 1).
+//! The latch, guarding relaxed words as it does in a frame (the Atomic Access rule).
 
 use std::{rc::Rc, sync::atomic::Ordering::Relaxed};
 

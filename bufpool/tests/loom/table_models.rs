@@ -5,9 +5,10 @@ use std::rc::Rc;
 use loom::thread::{self, JoinHandle};
 
 use crate::{
-    PageId,
+    page::PageId,
+    state::Flags,
     sync::model,
-    table::{Lookup, Table},
+    table::{Lookup, PageTable},
 };
 
 const FRAMES: usize = 4;
@@ -18,14 +19,14 @@ const WRITER_PREEMPTIONS: usize = 2;
 const READER_PREEMPTIONS: usize = 1;
 
 /// The pages that hash to `bucket`.
-fn pages_of(table: &Table, bucket: u32) -> impl Iterator<Item = PageId> {
+fn pages_of(table: &PageTable, bucket: u32) -> impl Iterator<Item = PageId> {
     (1..).map(PageId::data).filter(move |&id| table.index_of(table.bucket(id)) == bucket)
 }
 
 /// A table and four colliding pages, of which the first `resident` are in it. Page 0 takes the
 /// bucket, and each later one goes directly behind the bucket.
-fn colliding(resident: usize) -> (Rc<Table>, [PageId; FRAMES]) {
-    let table = Rc::new(Table::new(FRAMES).unwrap());
+fn colliding(resident: usize) -> (Rc<PageTable>, [PageId; FRAMES]) {
+    let table = Rc::new(PageTable::new(FRAMES).unwrap());
     let ids: Vec<_> = pages_of(&table, 0).take(FRAMES).collect();
     ids[..resident].iter().for_each(|&id| assert!(insert(&table, id)));
     (table, ids.try_into().unwrap())
@@ -36,22 +37,22 @@ fn frame_of(id: PageId) -> usize {
     id.number() as usize
 }
 
-fn insert(table: &Table, id: PageId) -> bool {
-    table.insert(id, frame_of(id), 0).map(|entry| entry.latch.unlock()).is_some()
+fn insert(table: &PageTable, id: PageId) -> bool {
+    table.insert(id, frame_of(id), Flags::NONE).map(|entry| entry.latch().unlock()).is_some()
 }
 
-fn remove(table: &Table, id: PageId) {
+fn remove(table: &PageTable, id: PageId) {
     let entry = table.entries().iter().find(|entry| entry.page() == Some(id)).unwrap();
-    entry.latch.lock();
+    entry.latch().lock();
     table.remove(entry);
 }
 
 /// Looks a page up as the pool does, checks a validated frame, and says whether it was absent.
-fn is_absent(table: &Table, id: PageId) -> bool {
+fn is_absent(table: &PageTable, id: PageId) -> bool {
     match table.find(id) {
         Lookup::Found(entry, version) => {
             let frame = entry.frame();
-            assert!(!entry.latch.validate(version) || frame == frame_of(id), "the wrong frame");
+            assert!(!entry.latch().validate(version) || frame == frame_of(id), "the wrong frame");
             false
         }
         Lookup::Latched(_) | Lookup::Changed => false,
@@ -59,13 +60,16 @@ fn is_absent(table: &Table, id: PageId) -> bool {
     }
 }
 
-fn spawn<T: 'static>(table: &Rc<Table>, work: impl FnOnce(&Table) -> T + 'static) -> JoinHandle<T> {
+fn spawn<T: 'static>(
+    table: &Rc<PageTable>,
+    work: impl FnOnce(&PageTable) -> T + 'static,
+) -> JoinHandle<T> {
     let table = table.clone();
     thread::spawn(move || work(&table))
 }
 
 /// Checks that a table at rest has one reachable entry for each of `ids`, and no others.
-fn assert_holds(table: &Table, ids: &[PageId]) {
+fn assert_holds(table: &PageTable, ids: &[PageId]) {
     assert_eq!(table.entries().iter().filter_map(|entry| entry.page()).count(), ids.len());
     for &id in ids {
         assert!(matches!(table.find(id), Lookup::Found(entry, _) if entry.frame() == frame_of(id)));
@@ -142,17 +146,17 @@ fn a_validated_lookup_has_the_right_frame_while_its_entry_is_reused() {
 #[test]
 fn colliding_pages_are_found_until_they_are_removed() {
     model(64, 0, || {
-        let table = Table::new(8).unwrap();
+        let table = PageTable::new(8).unwrap();
         let ids: Vec<_> = pages_of(&table, 0).take(8).collect();
         for round in 0..3 {
             for (frame, &id) in ids.iter().enumerate() {
-                table.insert(id, frame, 0).unwrap().latch.unlock();
-                assert!(table.insert(id, frame, 0).is_none());
+                table.insert(id, frame, Flags::NONE).unwrap().latch().unlock();
+                assert!(table.insert(id, frame, Flags::NONE).is_none());
             }
             for frame in (0..8).map(|step| (step * 3 + round) % 8) {
                 let Lookup::Found(entry, _) = table.find(ids[frame]) else { panic!("lost a page") };
                 assert_eq!(entry.frame(), frame);
-                entry.latch.lock();
+                entry.latch().lock();
                 table.remove(entry);
                 assert!(matches!(table.find(ids[frame]), Lookup::Absent));
             }

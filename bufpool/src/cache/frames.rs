@@ -1,0 +1,188 @@
+//! The arenas of frames, and which of them are free.
+
+use std::{
+    ops::Range,
+    sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::*},
+};
+
+use crossbeam_utils::CachePadded;
+use yieldstore_runtime::{HUGE_PAGE_SIZE, Mapping, Result};
+
+use super::{FarMemory, table::EntryIndex};
+use crate::page::{PAGE_SIZE, Page, PageId};
+
+/// Reads leave this many near frames free, so that a queue of them cannot starve a split.
+pub(crate) const CREATION_RESERVE: usize = 16;
+
+/// The memory that a frame lies in.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Tier {
+    /// The cache proper.
+    Near,
+    /// Slower memory on another NUMA node.
+    Far,
+}
+
+/// All frames. The far arena follows the near one in the same mapping, so a frame's number gives its
+/// address without a branch.
+pub(crate) struct Frames {
+    pages: Mapping<Page>,
+    /// The table entry that each frame last belonged to. It is a hint, checked under the latch.
+    owners: Mapping<AtomicU32>,
+    near: Arena,
+    /// It is empty unless there is far memory.
+    far: Arena,
+}
+
+/// The frames of one tier.
+pub(crate) struct Arena {
+    first: usize,
+    len: usize,
+    /// Eviction starts below half this many free frames, and stops here.
+    free_target: usize,
+    /// One bit for each frame, so that a particular one can be claimed.
+    free_bits: Box<[AtomicU64]>,
+    /// Never more than the bits that are set, so whoever lowers it is sure to find one.
+    free: CachePadded<AtomicUsize>,
+}
+
+impl Frames {
+    pub(super) fn new(near_len: usize, far: Option<FarMemory>, workers: usize) -> Result<Self> {
+        let far_len = far.map_or(0, |far| far.size / PAGE_SIZE);
+        let first_far = near_len.next_multiple_of(HUGE_PAGE_SIZE / PAGE_SIZE);
+        let pages = Mapping::zeroed(first_far + far_len)?;
+        let owners = Mapping::zeroed(first_far + far_len)?;
+        if let Some(far) = far {
+            pages.bind(first_far, far.node)?;
+        }
+        let near_target =
+            (near_len / 64).clamp(4 * CREATION_RESERVE, 512 * workers).min(near_len / 4);
+        // This leaves room to demote all the near tier's victims at once.
+        let far_target = (2 * near_target).min(far_len / 4);
+        Ok(Self {
+            pages,
+            owners,
+            near: Arena::new(0, near_len, near_target),
+            far: Arena::new(first_far, far_len, far_target),
+        })
+    }
+
+    /// The frames of both tiers.
+    pub(crate) fn len(&self) -> usize {
+        self.near.len + self.far.len
+    }
+
+    pub(crate) fn near(&self) -> &Arena {
+        &self.near
+    }
+
+    pub(crate) fn far(&self) -> &Arena {
+        &self.far
+    }
+
+    pub(crate) fn arena(&self, tier: Tier) -> &Arena {
+        match tier {
+            Tier::Near => &self.near,
+            Tier::Far => &self.far,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn page(&self, frame: usize) -> &Page {
+        &self.pages[frame]
+    }
+
+    /// The frame that a lookup predicts for the page. It is always a near one.
+    #[inline(always)]
+    pub(super) fn preferred(&self, id: PageId) -> usize {
+        id.place_among(self.near.len)
+    }
+
+    pub(super) fn is_far(&self, frame: usize) -> bool {
+        frame >= self.far.first
+    }
+
+    pub(crate) fn owner(&self, frame: usize) -> EntryIndex {
+        self.owners[frame].load(Relaxed)
+    }
+
+    pub(super) fn set_owner(&self, frame: usize, entry: EntryIndex) {
+        self.owners[frame].store(entry, Relaxed);
+    }
+
+    pub(crate) fn release(&self, frame: usize) {
+        if self.is_far(frame) { &self.far } else { &self.near }.release(frame);
+    }
+}
+
+impl Arena {
+    fn new(first: usize, len: usize, free_target: usize) -> Self {
+        let word = |at: usize| AtomicU64::new(u64::MAX >> 64usize.saturating_sub(len - at));
+        let free_bits = (0..len).step_by(64).map(word).collect();
+        Self { first, len, free_target, free_bits, free: CachePadded::new(AtomicUsize::new(len)) }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn frames(&self) -> Range<usize> {
+        self.first..self.first + self.len
+    }
+
+    pub(crate) fn free(&self) -> usize {
+        self.free.load(Relaxed)
+    }
+
+    /// Whether eviction has yet to reach its target of free frames.
+    pub(crate) fn is_below_target(&self) -> bool {
+        self.free() < self.free_target
+    }
+
+    /// Whether it is time to start evicting.
+    pub(super) fn is_low(&self) -> bool {
+        self.free() < self.free_target / 2
+    }
+
+    /// Whether the arena is well clear of having to evict.
+    pub(super) fn has_spare(&self) -> bool {
+        self.free() > 2 * self.free_target
+    }
+
+    pub(super) fn is_free(&self, frame: usize) -> bool {
+        let (word, bit) = self.bit(frame);
+        word.load(Relaxed) & bit != 0
+    }
+
+    /// Takes the frame that the page hashes to if that is free, and otherwise any. It fails rather
+    /// than leave fewer than `reserve` frames free.
+    pub(crate) fn take(&self, id: PageId, reserve: usize) -> Option<usize> {
+        // Lowering the count first secures a frame, so the endless search below always ends.
+        self.free.fetch_update(AcqRel, Relaxed, |free| (free > reserve).then(|| free - 1)).ok()?;
+        let place = id.place_among(self.len);
+        if self.is_free(self.first + place) && self.claim(self.first + place) {
+            return Some(self.first + place);
+        }
+        (0..self.free_bits.len()).cycle().skip(place / 64).find_map(|word| {
+            let bits = self.free_bits[word].load(Relaxed);
+            let frame = self.first + word * 64 + bits.trailing_zeros() as usize;
+            (bits != 0 && self.claim(frame)).then_some(frame)
+        })
+    }
+
+    fn claim(&self, frame: usize) -> bool {
+        let (word, bit) = self.bit(frame);
+        word.fetch_and(!bit, Acquire) & bit != 0
+    }
+
+    fn release(&self, frame: usize) {
+        let (word, bit) = self.bit(frame);
+        word.fetch_or(bit, Release);
+        self.free.fetch_add(1, Release);
+    }
+
+    fn bit(&self, frame: usize) -> (&AtomicU64, u64) {
+        let place = frame - self.first;
+        (&self.free_bits[place / 64], 1 << (place % 64))
+    }
+}

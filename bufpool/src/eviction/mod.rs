@@ -1,0 +1,10 @@
+//! Which pages stay in memory. docs/caching.md describes the policy.
+
+mod evictor;
+pub(crate) mod hot_list;
+mod scan_forecast;
+mod valuation;
+
+pub(crate) use evictor::Evictor;
+pub(crate) use scan_forecast::ScanForecast;
+pub use scan_forecast::TrackedScan;

@@ -1,0 +1,186 @@
+//! The open files of a database. docs/format.md describes their contents.
+
+mod control;
+mod layout;
+mod space_file;
+
+use std::{
+    path::Path,
+    sync::{Arc, OnceLock},
+};
+
+use yieldstore_runtime::{BLOCK_SIZE, File, Folder, Poison, Result, Runtime};
+use yieldstore_wal::{Cut, Wal};
+
+pub(crate) use control::Checkpoint;
+pub(crate) use layout::FileKind;
+use space_file::SpaceFile;
+
+use crate::page::{self, PageId, Space, SpacePaths};
+
+/// The open files of a locked database.
+pub struct Files {
+    folder: Arc<Folder>,
+    /// The random number in the label of each file.
+    database: u64,
+    control: Arc<File>,
+    /// The name that the control file had at open, which says whether this open began the database.
+    control_kind: FileKind,
+    checkpoint_at_open: Checkpoint,
+    log: Arc<File>,
+    /// The writer of the log file. It is absent during redo, which only reads that file.
+    wal: OnceLock<Arc<Wal>>,
+    doublewrite: Arc<File>,
+    spaces: [SpaceFile; 2],
+    paths: SpacePaths,
+}
+
+impl Files {
+    /// Opens the database in `folder`, or begins one if the folder is empty. It changes nothing in
+    /// a folder that it refuses. A folder that is to take a backup must hold no database.
+    pub async fn open(runtime: &Runtime, folder: Arc<Folder>, for_backup: bool) -> Result<Self> {
+        let control_kind = layout::find_or_create(runtime, &folder, for_backup).await?;
+        let ([control, data, versions, log, doublewrite], database) =
+            layout::open_all(&folder, control_kind).await?;
+        let checkpoint = Checkpoint::read(&control, database).await?;
+        let paths = SpacePaths::new(data.path().into(), versions.path().into());
+        let spaces = [
+            SpaceFile::new(data, checkpoint.length_of(Space::Data)).await?,
+            SpaceFile::new(versions, checkpoint.length_of(Space::Versions)).await?,
+        ];
+        Ok(Self {
+            folder,
+            database,
+            control,
+            control_kind,
+            checkpoint_at_open: checkpoint,
+            log,
+            wal: OnceLock::new(),
+            doublewrite,
+            spaces,
+            paths,
+        })
+    }
+
+    /// Whether the database has yet to be given its first pages.
+    pub fn is_new(&self) -> bool {
+        self.control_kind != FileKind::CONTROL
+    }
+
+    /// Whether the database is a backup that is being made.
+    pub fn is_backup(&self) -> bool {
+        self.control_kind == FileKind::UNFINISHED_BACKUP
+    }
+
+    /// Marks a new database as complete.
+    pub async fn finish_creation(&self) -> Result<()> {
+        assert!(self.is_new());
+        self.folder.rename(self.control_kind.name(), FileKind::CONTROL.name()).await
+    }
+
+    /// The bytes of the data file that hold pages.
+    pub fn data_len(&self) -> u64 {
+        self.space(Space::Data).written()
+    }
+
+    /// The pages that the versions file holds, its label included.
+    pub fn version_pages(&self) -> u64 {
+        self.space(Space::Versions).written() / BLOCK_SIZE as u64
+    }
+
+    /// The folder's path.
+    pub(crate) fn path(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub(crate) fn space_paths(&self) -> &SpacePaths {
+        &self.paths
+    }
+
+    pub(crate) fn space(&self, space: Space) -> &SpaceFile {
+        &self.spaces[space as usize]
+    }
+
+    pub(crate) fn log(&self) -> &Arc<File> {
+        &self.log
+    }
+
+    pub(crate) fn doublewrite(&self) -> &File {
+        &self.doublewrite
+    }
+
+    pub(crate) fn checkpoint_at_open(&self) -> &Checkpoint {
+        &self.checkpoint_at_open
+    }
+
+    /// Durably makes `cut` the checkpoint, along with the present lengths of the spaces.
+    pub(crate) async fn write_checkpoint(&self, sequence: u64, cut: &Cut) -> Result<()> {
+        let lengths = self.spaces.each_ref().map(SpaceFile::written);
+        Checkpoint::new(sequence, cut.clone(), lengths).write(&self.control, self.database).await
+    }
+
+    /// The logs, once [`start_wal`](Self::start_wal) has started them.
+    pub(crate) fn wal(&self) -> Option<&Wal> {
+        self.wal.get().map(Arc::as_ref)
+    }
+
+    /// Starts the logs of the generation that begins at `first`.
+    pub(crate) async fn start_wal(
+        &self,
+        runtime: &Runtime,
+        first: &Cut,
+        log_size: u64,
+        poison: Arc<Poison>,
+    ) -> Result<Arc<Wal>> {
+        // Each log gets a descriptor, and one more is for growing the file.
+        let mut descriptors = Vec::new();
+        for _ in 0..=first.first_batches.len() {
+            descriptors.push(self.reopen(FileKind::LOG).await?);
+        }
+        let wal = Wal::start(runtime, descriptors, first, log_size, poison).await?;
+        assert!(self.wal.set(wal.clone()).is_ok(), "the logs start once");
+        Ok(wal)
+    }
+
+    /// Opens another descriptor of a file. The kernel reports a failed write-back once to each
+    /// descriptor, so whoever relies on a sync needs their own, or somebody else could take the error.
+    pub(crate) async fn reopen(&self, kind: FileKind) -> Result<Arc<File>> {
+        self.folder.open(kind.name(), false).await
+    }
+
+    /// Checks an image that was read from the place of page `id`.
+    pub(crate) fn verify_page(&self, id: PageId, image: &[u8]) -> Result<()> {
+        let flaw = match page::identify(image) {
+            None => "fails its checksum",
+            Some((found, _)) if found != id => "holds another page",
+            Some((_, gsn)) if self.wal().is_some_and(|wal| !wal.has_issued(gsn)) => {
+                "is newer than the log"
+            }
+            Some(_) => return Ok(()),
+        };
+        Err(self.paths.damaged(id, &flaw))
+    }
+
+    pub(crate) async fn create_hot_list(&self) -> Result<Arc<File>> {
+        FileKind::HOT_LIST.create(&self.folder, self.database).await
+    }
+
+    pub(crate) async fn open_hot_list(&self) -> Result<Arc<File>> {
+        let (file, database) = FileKind::HOT_LIST.open(&self.folder).await?;
+        if database == self.database { Ok(file) } else { Err(layout::foreign(&file)) }
+    }
+
+    /// Makes durable whatever a killed process left readable.
+    pub(crate) async fn sync_all(&self) -> Result<()> {
+        let [data, versions] = self.spaces.each_ref().map(SpaceFile::file);
+        for file in [&*self.control, &self.log, &self.doublewrite, data, versions] {
+            file.sync().await?;
+        }
+        self.folder.sync().await
+    }
+
+    /// Closes the files and unlocks the folder.
+    pub(crate) async fn release(&self) {
+        self.folder.release().await;
+    }
+}

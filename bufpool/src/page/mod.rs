@@ -1,0 +1,13 @@
+//! One page: its name, its bytes, and the logged steps that change them.
+
+mod bytes;
+mod damage;
+mod id;
+pub(crate) mod steps;
+mod unaligned;
+
+pub(crate) use bytes::identify;
+pub use bytes::{HEADER_LEN, PAGE_SIZE, Page, PageKind, PageMut};
+pub(crate) use damage::SpacePaths;
+pub use id::{PageId, Space};
+pub use steps::Redo;

@@ -1,0 +1,311 @@
+//! The facade: it owns the parts, and passes each call to the one whose job it is.
+
+mod lifecycle;
+
+use std::{
+    fmt,
+    sync::{Arc, OnceLock, Weak},
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+use yieldstore_runtime::{
+    Error, ErrorKind, Poison, Result, Runtime,
+    test_hooks::{self, Rare},
+};
+use yieldstore_wal::{Cut, LogId, Wal};
+
+use crate::{
+    attempt::{Attempt, EditClass, Stall},
+    cache::{Exclusive, FarMemory, Optimistic, PageCache},
+    eviction::{ScanForecast, TrackedScan},
+    files::Files,
+    page::{Page, PageId, PageKind, Redo},
+    read::{self, Load, Loader, LoaderHome, Purpose, Retries, Wait, WaitOut},
+    space::{Allocation, Allocator, Census, Occupancy, Release, Shrinker},
+    stats::Stats,
+    write::{Checkpointer, Edit, Editor, Freeze, Throttle},
+};
+
+const MAX_FETCH_PAGES: usize = 256;
+
+/// How to size a pool.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// The bytes of near frames.
+    pub cache_size: usize,
+    /// A second tier of frames.
+    pub far_memory: Option<FarMemory>,
+    /// The most log that recovery should have to replay.
+    pub log_size: u64,
+    /// Applies the changes that the pool does not understand itself.
+    pub redo: Redo,
+    /// Says whether a page that has just been read or formatted should outlast ordinary ones.
+    pub favours: fn(&Page) -> bool,
+}
+
+/// The pages of one database, shared by all threads.
+///
+/// The evictor and write-back are not among the fields, since only their own tasks call them.
+pub struct Pool {
+    cache: PageCache,
+    /// Absent until recovery has started the logs.
+    editor: OnceLock<Editor>,
+    loader: Arc<Loader>,
+    forecast: Arc<ScanForecast>,
+    throttle: Arc<Throttle>,
+    checkpointer: Checkpointer,
+    allocator: Allocator,
+    files: Arc<Files>,
+    poison: Arc<Poison>,
+    runtime: Runtime,
+    settings: Settings,
+    /// For the tasks that the pool starts, which keep it alive.
+    this: Weak<Self>,
+}
+
+/// Running attempts, and reading pages in them.
+impl Pool {
+    /// Repeats `attempt` until it finishes or fails, waiting out each stall.
+    #[inline]
+    pub fn run<T>(&self, attempt: impl FnMut() -> Attempt<T>) -> impl Future<Output = Result<T>> {
+        read::run(self, attempt)
+    }
+
+    /// Starts an optimistic read of a page.
+    #[inline(always)]
+    pub fn optimistic(&self, id: PageId) -> Attempt<Optimistic<'_>> {
+        self.cache.optimistic(id)
+    }
+
+    /// The same for a [`TrackedScan`], whose visit does not make the page popular.
+    #[inline]
+    pub fn glance(&self, id: PageId) -> Attempt<Optimistic<'_>> {
+        self.cache.glance(id)
+    }
+
+    /// Latches a page exclusively, and checks that it is of the expected kind.
+    #[inline]
+    pub fn exclusive(&self, id: PageId, kind: PageKind) -> Attempt<Exclusive<'_>> {
+        self.cache.exclusive(id, kind)
+    }
+
+    /// Starts fetching a page's translation and the first `len` bytes of its predicted frame into the
+    /// CPU's cache.
+    #[inline(always)]
+    pub fn prefetch(&self, id: PageId, len: usize) {
+        self.cache.prefetch(id, len);
+    }
+
+    /// Whether the page was in memory a moment ago. This does not count as an access.
+    pub fn is_resident(&self, id: PageId) -> bool {
+        self.cache.is_resident(id)
+    }
+
+    /// Whether the page was neither in memory nor on its way a moment ago.
+    pub fn is_absent(&self, id: PageId) -> bool {
+        self.cache.is_absent(id)
+    }
+
+    /// The error for a page that breaks the format. `how` continues the sentence "page 7 ...".
+    #[cold]
+    pub fn damaged(&self, id: PageId, how: impl fmt::Display) -> Error {
+        self.cache.damaged(id, how)
+    }
+}
+
+/// Reading pages before they are needed.
+impl Pool {
+    /// Starts reading a page, or joins the read that has begun.
+    pub fn load(&self, id: PageId) -> Load<'_> {
+        self.loader.load(&self.cache, id)
+    }
+
+    /// Starts reading the pages that are absent, with neighbours in one request, and hands each read
+    /// to `keep`. It stops where frames run short, and returns how many pages it has dealt with.
+    pub fn read_ahead<'a>(
+        &'a self,
+        mut ids: impl Iterator<Item = PageId>,
+        purpose: Purpose,
+        mut keep: impl FnMut(PageId, Load<'a>),
+    ) -> usize {
+        self.loader.read_ahead(&self.cache, &mut ids, purpose, &mut keep)
+    }
+
+    /// Reads the absent pages side by side, queueing for frames if need be, and waits for them. A
+    /// failure is left for whoever needs the page.
+    pub async fn fetch(&self, ids: &[PageId]) {
+        for load in self.loader.load_all(&self.cache, ids) {
+            let _ = load.await;
+        }
+    }
+
+    /// The most pages that one [`fetch`](Self::fetch) on each worker should ask for.
+    pub fn fetch_limit(&self) -> usize {
+        (self.cache.frames().near().len() / 16 / self.runtime.workers()).clamp(1, MAX_FETCH_PAGES)
+    }
+
+    /// Registers a scan from `start` to `end`, in either direction, along the axis named by `axis`.
+    pub fn track_scan(&self, axis: PageId, start: u32, end: u32) -> TrackedScan<'_> {
+        self.forecast.track(&self.cache, axis, start, end)
+    }
+
+    /// The most pages that one scan should have asked for and not yet used.
+    pub fn read_ahead_limit(&self) -> usize {
+        self.forecast.read_ahead_limit(&self.cache)
+    }
+}
+
+/// Changing pages.
+impl Pool {
+    /// Begins an edit, unless writers have to wait.
+    #[inline]
+    pub fn edit(&self, log: LogId, class: EditClass) -> Attempt<Edit<'_>> {
+        self.editor().begin(&self.cache, log, class)
+    }
+
+    /// Latches a page whose contents are about to be replaced, without reading it. With `fresh` the
+    /// caller promises that no record in the replayable log names the page.
+    pub fn create(&self, id: PageId, fresh: bool) -> Attempt<Exclusive<'_>> {
+        self.cache.create(id, fresh)
+    }
+
+    /// Pauses writers until the result is dropped.
+    pub fn freeze(&self) -> Freeze<'_> {
+        self.throttle.freeze()
+    }
+
+    /// Makes edits up to and including `class` fail as `Closed`. None is logged after this returns.
+    pub fn refuse(&self, class: EditClass) -> Cut {
+        self.throttle.refuse(self.wal(), class)
+    }
+
+    /// Counts a writer's wait, which has just ended, and warns of a long one.
+    pub fn count_stall(&self, began: Duration, cause: &str) {
+        self.throttle.count_stall(&self.cache, began, cause);
+    }
+
+    #[inline]
+    fn editor(&self) -> &Editor {
+        self.editor.get().expect("the pool has recovered")
+    }
+}
+
+/// Allocating and freeing pages of the data space.
+impl Pool {
+    /// Gives a new database its first group of pages.
+    pub fn format_allocator(&self, log: LogId) -> Attempt<()> {
+        self.allocator.format(&self.cache, self.editor(), log)
+    }
+
+    /// Finds a page for the root of a tree.
+    pub fn find_root_page(&self, log: LogId) -> Attempt<Allocation<'_>> {
+        self.allocator.find_root_page(&self.cache, self.editor(), log)
+    }
+
+    /// Finds the lowest run of `count` free pages, and grows the space if there is none.
+    pub fn find_pages(&self, log: LogId, count: usize) -> Attempt<Allocation<'_>> {
+        self.allocator.find_pages(&self.cache, self.editor(), log, count)
+    }
+
+    /// Prepares to free a run that was allocated as one. The edit must rest on the pages' last
+    /// changes, so that their next life starts at a higher GSN.
+    pub fn prepare_release(&self, first: PageId, count: usize) -> Attempt<Release<'_>> {
+        self.allocator.prepare_release(&self.cache, first, count)
+    }
+
+    /// Allocates one page and frees `old` in the same edit.
+    pub fn exchange<'a>(
+        &'a self,
+        edit: &mut Edit<'a>,
+        new: Allocation<'a>,
+        old: PageId,
+    ) -> Attempt<()> {
+        self.allocator.exchange(&self.cache, edit, new, old)
+    }
+
+    /// Reads every bitmap, one at a time.
+    pub fn occupancy(&self) -> BoxFuture<'_, Result<Occupancy>> {
+        Box::pin(Occupancy::measure(&self.cache, self))
+    }
+
+    /// Reads the bitmaps, ready for their pages to be claimed.
+    pub fn census(&self) -> BoxFuture<'_, Result<Census<'_>>> {
+        Box::pin(Census::begin(&self.cache, &self.files, self))
+    }
+
+    /// Cuts the data file after its last allocated page. It must be polled to its end.
+    pub fn shrink(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async {
+            let mut turn = self.checkpointer.take_turn(&self.cache).await;
+            let shrinker =
+                Shrinker::new(&self.cache, &self.allocator, self.editor(), &self.files, self);
+            let outcome = shrinker.shrink(&mut turn).await;
+            test_hooks::reached(Rare::DataFileShrunk);
+            // No later checkpoint may build on one that failed.
+            outcome.inspect_err(|error| {
+                if error.kind() != ErrorKind::Closed {
+                    self.poison.set(error.clone());
+                }
+            })
+        })
+    }
+}
+
+/// What lies beneath the pool.
+impl Pool {
+    /// The logs. They exist once recovery has begun a new generation.
+    #[inline]
+    pub fn wal(&self) -> &Wal {
+        self.editor().wal()
+    }
+
+    /// The failure, if any, after which writes are refused.
+    #[inline]
+    pub fn poison(&self) -> &Arc<Poison> {
+        &self.poison
+    }
+
+    /// The most log that recovery should have to replay.
+    pub fn log_size(&self) -> u64 {
+        self.settings.log_size
+    }
+
+    /// The files.
+    pub fn files(&self) -> &Files {
+        &self.files
+    }
+
+    /// The counters.
+    pub fn stats(&self) -> Stats {
+        self.cache.tally().snapshot()
+    }
+}
+
+impl WaitOut for Pool {
+    #[inline(never)]
+    fn wait_out<'a>(&'a self, stall: Stall, retries: &'a mut Retries) -> Wait<'a> {
+        let Self { cache, poison, .. } = self;
+        match stall {
+            Stall::Retry => retries.pause(),
+            Stall::Miss(id) => retries.load(&self.loader, cache, id),
+            Stall::Arriving(id) => Wait::Arrival(self.load(id)),
+            Stall::NoFrame => Wait::Other(Box::pin(cache.wait_for_frame(poison))),
+            Stall::Throttled(log, class) => {
+                Wait::Other(Box::pin(self.throttle.wait(cache, self.wal(), log, class)))
+            }
+            Stall::Shrinking => Wait::Other(Box::pin(self.allocator.wait_for_fence(poison))),
+            Stall::Failed(error) => Wait::Failed(error),
+        }
+    }
+}
+
+impl LoaderHome for Pool {
+    fn loader(&self) -> &Loader {
+        &self.loader
+    }
+
+    fn cache(&self) -> &PageCache {
+        &self.cache
+    }
+}

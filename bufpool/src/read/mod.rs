@@ -1,0 +1,8 @@
+//! Getting an attempt the pages that it lacks.
+
+mod loader;
+mod retry;
+
+pub use loader::{Load, Purpose};
+pub(crate) use loader::{Loader, LoaderHome};
+pub(crate) use retry::{Retries, Wait, WaitOut, run};

@@ -1,0 +1,94 @@
+//! Reads the log in rounds, and deals each round's changes out to the workers.
+
+use std::time::Duration;
+
+use yieldstore_runtime::{Error, JoinHandle, Result, Runtime, codec::Decoder};
+use yieldstore_wal::{Dependencies, Gsn, Replay};
+
+use super::{redo::Share, torn_pages};
+use crate::{files::Files, page::steps::Section};
+
+/// The log bytes that are dealt out at once. One round is applied while the next is read.
+const ROUND_LEN: usize = 2 << 20;
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What recovery found.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Recovered {
+    /// The records that were replayed.
+    pub records: u64,
+    /// The pages that were restored from the double-write file.
+    pub torn_pages: usize,
+    /// The logs whose written tail rested on a record that was lost.
+    pub discarded_tails: usize,
+}
+
+/// Repairs torn pages and replays the log into the cache. It also returns the highest GSN that it kept.
+///
+/// `start_redo` has a worker [`apply`](super::Redoer::apply) a share.
+pub(crate) async fn replay_log(
+    files: &Files,
+    runtime: &Runtime,
+    start_redo: impl Fn(usize, Share) -> JoinHandle<Result<Dependencies>>,
+) -> Result<(Recovered, Gsn)> {
+    files.sync_all().await?;
+    let cut = files.checkpoint_at_open().cut();
+    let mut replay = Replay::open(files.log(), cut).await?;
+    // The GSNs that were found on pages of the disk.
+    let mut on_disk = Dependencies::default();
+    let torn_pages = torn_pages::repair(files, &mut on_disk).await?;
+
+    let mut next_report = runtime.now() + PROGRESS_INTERVAL;
+    let mut records = 0;
+    let mut previous_round = Vec::<JoinHandle<Result<Dependencies>>>::new();
+    loop {
+        let (shares, count) = read_round(files, &mut replay, runtime.workers()).await?;
+        for task in previous_round.drain(..) {
+            on_disk.add_all(&task.await??);
+        }
+        if count == 0 {
+            break;
+        }
+        records += count;
+        if runtime.now() >= next_report {
+            next_report += PROGRESS_INTERVAL;
+            let percent = replay.percent_done(cut);
+            tracing::info!(path = %files.path().display(), records, percent, "replaying the log");
+        }
+        let shares = shares.into_iter().enumerate();
+        previous_round.extend(shares.map(|(worker, share)| start_redo(worker, share)));
+    }
+
+    // By the Log Before Page rule, these records were once durable. If one is missing, its log has been
+    // damaged, although the flaw looked like a torn last write.
+    if let Some(lost) = on_disk.iter().find(|&gsn| !replay.has_kept(gsn)) {
+        let what = format_args!("it has lost record {lost}, which a page holds");
+        return Err(Error::corruption(files.log().path(), what));
+    }
+    let discarded_tails = replay.discarded_tails();
+    Ok((Recovered { records, torn_pages, discarded_tails }, replay.latest()))
+}
+
+/// Returns a share for each worker, and the number of records that went into them.
+async fn read_round(
+    files: &Files,
+    replay: &mut Replay,
+    workers: usize,
+) -> Result<(Vec<Share>, u64)> {
+    let mut shares: Vec<Share> = (0..workers).map(|_| Share::default()).collect();
+    let mut len = 0;
+    let mut records = 0;
+    while len < ROUND_LEN
+        && let Some((gsn, record)) = replay.next().await?
+    {
+        let malformed =
+            || Error::corruption(files.log().path(), format!("record {gsn} is malformed"));
+        let mut record = Decoder(record);
+        while !record.0.is_empty() {
+            let section = Section::parse(&mut record).ok_or_else(malformed)?;
+            len += shares[section.page().place_among(workers)].push(gsn, section);
+        }
+        records += 1;
+    }
+    Ok((shares, records))
+}

@@ -1,0 +1,19 @@
+//! The way of a change from an edit to the disk.
+//!
+//! The [`Throttle`] admits an [`Edit`], which logs the change and leaves its pages dirty. They are
+//! written by a [`PageWriter`], either for [`WriteBack`] when eviction wants their frames, or for the
+//! [`Checkpointer`] when the log has to be recycled.
+
+mod checkpointer;
+mod edit;
+mod page_writer;
+mod throttle;
+mod write_back;
+
+pub(crate) use checkpointer::{CheckpointTurn, Checkpointer, step_volume};
+pub(crate) use edit::Editor;
+pub use edit::{Change, Edit};
+pub(crate) use page_writer::{PageWriter, REGION_LEN, region_start};
+pub use throttle::Freeze;
+pub(crate) use throttle::Throttle;
+pub(crate) use write_back::WriteBack;

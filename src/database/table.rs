@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use yieldstore_runtime::ErrorKind;
-use yieldstore_txn::{TableState, Tree};
+use yieldstore_txn::{TableRef, TableState};
 
 use super::DatabaseId;
 use crate::{Database, Error, Result, TableStats};
@@ -30,8 +30,8 @@ impl Table {
 
     /// The table's tree, if the table belongs to `database` and has not been dropped.
     #[inline]
-    pub(crate) fn tree_in(&self, database: DatabaseId) -> Result<Tree> {
-        let tree = self.state.tree().filter(|_| self.database == database);
+    pub(crate) fn tree_in(&self, database: DatabaseId) -> Result<TableRef> {
+        let tree = self.state.get().filter(|_| self.database == database);
         tree.ok_or_else(|| self.refusal(database))
     }
 

@@ -10,7 +10,7 @@ mod value;
 use std::fmt;
 
 use yieldstore_runtime::ProcessBound;
-use yieldstore_txn::Tree;
+use yieldstore_txn::TableRef;
 
 use self::range::Interval;
 pub use self::{
@@ -100,7 +100,7 @@ impl Transaction {
         self.inner.get_mut().map_err(Error::from_inner)
     }
 
-    pub(crate) fn tree(&self, table: &Table) -> Result<Tree> {
+    pub(crate) fn tree(&self, table: &Table) -> Result<TableRef> {
         table.tree_in(self.database)
     }
 

@@ -8,7 +8,7 @@ use std::{
 
 use futures_core::{FusedStream, Stream, future::BoxFuture};
 use yieldstore_runtime::ProcessBound;
-use yieldstore_txn::{Bytes, Cursor, Step, Tree};
+use yieldstore_txn::{Bytes, Cursor, Step, TableRef};
 
 use super::range::Interval;
 use crate::{Error, KeyRange, Result, Value};
@@ -40,7 +40,7 @@ enum State<'t> {
     /// No row has been asked for, so the range and the direction can still change.
     Planned {
         transaction: &'t yieldstore_txn::Transaction,
-        tree: Tree,
+        tree: TableRef,
         keys: Interval,
         reverse: bool,
     },
@@ -54,7 +54,7 @@ enum State<'t> {
 }
 
 impl<'t> Scan<'t> {
-    pub(crate) fn new(source: Result<(&'t yieldstore_txn::Transaction, Tree)>) -> Self {
+    pub(crate) fn new(source: Result<(&'t yieldstore_txn::Transaction, TableRef)>) -> Self {
         let plan = |(transaction, tree)| State::Planned {
             transaction,
             tree,

@@ -6,11 +6,10 @@
 use std::{path::Path, sync::Arc};
 
 use futures_util::{FutureExt, TryFutureExt, future::BoxFuture};
-use yieldstore_index::Tree;
 use yieldstore_runtime::{Result, Runtime};
 
 use crate::{
-    catalog::TableState,
+    catalog::{TableRef, TableState},
     engine::{self, Config, Purpose, Sessions, Stats},
     maintenance::{self, TableStats},
     schema::{self, Schema},
@@ -104,9 +103,9 @@ impl Handle {
         .boxed()
     }
 
-    /// Reads every leaf of `tree` as it stands, without a snapshot.
-    pub fn measure(&self, tree: Tree) -> BoxFuture<'_, Result<TableStats>> {
-        TableStats::measure(self.sessions.engine().store(), tree).boxed()
+    /// Reads every leaf of `table` as it stands, without a snapshot.
+    pub fn measure(&self, table: TableRef) -> BoxFuture<'_, Result<TableStats>> {
+        TableStats::measure(self.sessions.engine().store(), table.tree()).boxed()
     }
 
     /// Verifies checksums, tree structure and page accounting. Writers wait meanwhile.

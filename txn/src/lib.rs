@@ -60,7 +60,7 @@ mod schema;
 mod transaction;
 mod undo;
 
-pub use catalog::TableState;
+pub use catalog::{TableRef, TableState};
 pub use engine::{Config, Stats};
 pub use gc::GcStats;
 pub use handle::Handle;
@@ -68,5 +68,5 @@ pub use maintenance::{Salvage, Salvaged, TableStats};
 pub use row::{Bytes, successor};
 pub use transaction::{Cursor, Rival, Savepoint, Step, Transaction, ValueReader, ValueWriter};
 pub use yieldstore_bufpool::FarMemory;
-pub use yieldstore_index::{MAX_KEY_LEN, MAX_VALUE_LEN, Tree};
+pub use yieldstore_index::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use yieldstore_wal::MAX_LOGS;

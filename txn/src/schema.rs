@@ -6,7 +6,7 @@ use yieldstore_index::{MAX_KEY_LEN, Tree};
 use yieldstore_runtime::{Error, ErrorKind, Result};
 
 use crate::{
-    catalog::{self, CATALOG, Entry, HIDDEN_MARK, HiddenTable, Role, TableState},
+    catalog::{self, Entry, HIDDEN_MARK, HiddenTable, Role, TableRef, TableState},
     engine::Sessions,
     row::Content,
     transaction::Transaction,
@@ -17,7 +17,7 @@ const MAX_TYPES_LEN: usize = 900;
 /// A user's table as the catalog lists it.
 pub(crate) struct TableInfo {
     pub(crate) name: String,
-    pub(crate) tree: Tree,
+    pub(crate) table: TableRef,
     pub(crate) types: String,
 }
 
@@ -27,10 +27,12 @@ pub(crate) async fn list_tables(transaction: &Transaction) -> Result<Vec<TableIn
     let text =
         |bytes: &[u8]| String::from_utf8(bytes.to_vec()).map_err(|_| catalog::malformed(pool));
     let mut tables = Vec::new();
-    let mut cursor = transaction.cursor(CATALOG, Vec::new(), Some(vec![HIDDEN_MARK]), false);
+    let mut cursor =
+        transaction.cursor(TableRef::CATALOG, Vec::new(), Some(vec![HIDDEN_MARK]), false);
     while let Some((name, value)) = cursor.next().await? {
         let entry = Entry::decode(pool, &value)?;
-        tables.push(TableInfo { name: text(&name)?, tree: entry.tree, types: text(entry.types)? });
+        let table = transaction.view().store().catalog().table_at(entry.tree);
+        tables.push(TableInfo { name: text(&name)?, table, types: text(entry.types)? });
     }
     Ok(tables)
 }
@@ -63,8 +65,10 @@ impl<'a> Schema<'a> {
         loop {
             let mut transaction = self.begin();
             let opened = self.find_or_create(&mut transaction, name, types, create).await;
-            if let Some(tree) = transaction.conclude(opened).await? {
-                return Ok(tree.map(|tree| self.sessions.engine().catalog().open(tree)));
+            let opened =
+                opened.map(|tree| tree.map(|it| self.sessions.engine().catalog().open(it)));
+            if let Some(table) = transaction.conclude(opened).await? {
+                return Ok(table);
             }
         }
     }
@@ -152,20 +156,22 @@ struct CatalogTransaction(Transaction);
 impl CatalogTransaction {
     /// A table's tree and the description of its types.
     async fn find(&self, name: &str) -> Result<Option<(Tree, Vec<u8>)>> {
-        let Some(value) = self.0.get(CATALOG, name.as_bytes()).await? else { return Ok(None) };
+        let Some(value) = self.0.get(TableRef::CATALOG, name.as_bytes()).await? else {
+            return Ok(None);
+        };
         let entry = Entry::decode(self.0.view().pool(), &value)?;
         Ok(Some((entry.tree, entry.types.to_vec())))
     }
 
     /// It writes directly, because `put` would first free a root that has just been allocated.
     async fn put(&mut self, name: &[u8], entry: Entry<'_>) -> Result<()> {
-        self.0.write(CATALOG, name, Content::Inline, &entry.encode()).await.map(drop)
+        self.0.write(TableRef::CATALOG, name, Content::Inline, &entry.encode()).await.map(drop)
     }
 
     /// The new entry goes in first, so that the tree is never without one.
     async fn move_entry(&mut self, from: &str, to: &[u8], entry: Entry<'_>) -> Result<()> {
-        self.0.put(CATALOG, to, &entry.encode()).await?;
-        self.0.delete(CATALOG, from.as_bytes()).await.map(drop)
+        self.0.put(TableRef::CATALOG, to, &entry.encode()).await?;
+        self.0.delete(TableRef::CATALOG, from.as_bytes()).await.map(drop)
     }
 
     /// Commits durably if `outcome` is a success. After a conflict it gives `None`, once the winner

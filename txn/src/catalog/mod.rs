@@ -7,4 +7,4 @@ mod open_tables;
 pub(crate) use entry::{CATALOG, Entry, Role, create, malformed};
 pub(crate) use hidden::{HIDDEN_MARK, HiddenTable, hidden_header};
 pub(crate) use open_tables::Catalog;
-pub use open_tables::TableState;
+pub use open_tables::{TableRef, TableState};

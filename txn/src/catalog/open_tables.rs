@@ -1,10 +1,10 @@
-//! What the catalog keeps in memory.
+//! What the catalog keeps in memory: the identity and the present root of each table in use.
 
 use std::{
     collections::HashMap,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        atomic::{AtomicU64, Ordering::SeqCst},
     },
 };
 
@@ -13,44 +13,93 @@ use parking_lot::Mutex;
 use yieldstore_bufpool::PageId;
 use yieldstore_index::Tree;
 
-/// The tables that have been opened.
-#[derive(Default)]
-pub(crate) struct Catalog {
-    /// The root of a dropped table is not used again until the database closes, so a root names
-    /// one table.
-    open: Mutex<HashMap<PageId, Arc<TableState>>>,
-    dropping: AsyncMutex<()>,
+use super::CATALOG;
+
+const DROPPED: u64 = 1 << 63;
+
+/// Names a table until the database closes. A root cannot do that, since compaction moves roots and
+/// the root of a dropped table is used again.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub(crate) struct TableId(pub(crate) u64);
+
+/// A table, and a root that leads to its rows for as long as the transaction that got it is open.
+#[derive(Clone, Copy, Debug)]
+pub struct TableRef {
+    id: TableId,
+    tree: Tree,
+}
+
+impl TableRef {
+    pub(crate) const CATALOG: Self = Self { id: TableId(0), tree: CATALOG };
+
+    #[inline(always)]
+    pub(crate) fn id(self) -> TableId {
+        self.id
+    }
+
+    #[inline(always)]
+    pub(crate) fn tree(self) -> Tree {
+        self.tree
+    }
 }
 
 /// What all handles of one table share.
 pub struct TableState {
-    tree: Tree,
-    is_dropped: AtomicBool,
+    id: TableId,
+    /// The number of the root page, and [`DROPPED`].
+    root: AtomicU64,
+}
+
+impl TableState {
+    /// The table, unless it has been dropped. Ask after the transaction has begun.
+    #[inline]
+    pub fn get(&self) -> Option<TableRef> {
+        let root = self.root.load(SeqCst);
+        (root & DROPPED == 0).then(|| TableRef { id: self.id, tree: Tree(PageId::data(root)) })
+    }
+
+    pub(crate) fn set_dropped(&self, is_dropped: bool) {
+        if is_dropped {
+            self.root.fetch_or(DROPPED, SeqCst);
+        } else {
+            self.root.fetch_and(!DROPPED, SeqCst);
+        }
+    }
+}
+
+/// The tables that have been used since the open.
+#[derive(Default)]
+pub(crate) struct Catalog {
+    open: Mutex<OpenTables>,
+    dropping: AsyncMutex<()>,
+}
+
+#[derive(Default)]
+struct OpenTables {
+    by_root: HashMap<PageId, Arc<TableState>>,
+    last_id: u64,
 }
 
 impl Catalog {
-    /// The shared state of the table whose root is `tree`.
+    /// The shared state of the table whose root is `tree`. The caller's transaction must have found
+    /// that root in the catalog, and still be open.
     pub(crate) fn open(&self, tree: Tree) -> Arc<TableState> {
-        let new = || Arc::new(TableState { tree, is_dropped: AtomicBool::new(false) });
-        self.open.lock().entry(tree.0).or_insert_with(new).clone()
+        let OpenTables { by_root, last_id } = &mut *self.open.lock();
+        let new = || {
+            *last_id += 1;
+            Arc::new(TableState { id: TableId(*last_id), root: tree.0.number().into() })
+        };
+        by_root.entry(tree.0).or_insert_with(new).clone()
+    }
+
+    /// The table that has, or until lately had, the root `tree`.
+    pub(crate) fn table_at(&self, tree: Tree) -> TableRef {
+        if tree == CATALOG { TableRef::CATALOG } else { TableRef { id: self.open(tree).id, tree } }
     }
 
     /// Waits until no other drop is under way. A drop that fails takes back its mark on the table,
     /// and must not take back another's.
     pub(crate) async fn lock_for_drop(&self) -> AsyncMutexGuard<'_, ()> {
         self.dropping.lock().await
-    }
-}
-
-impl TableState {
-    /// The table's tree, unless the table has been dropped. Its pages stay for as long as any
-    /// transaction that was open at this call.
-    #[inline]
-    pub fn tree(&self) -> Option<Tree> {
-        (!self.is_dropped.load(SeqCst)).then_some(self.tree)
-    }
-
-    pub(crate) fn set_dropped(&self, is_dropped: bool) {
-        self.is_dropped.store(is_dropped, SeqCst);
     }
 }

@@ -27,7 +27,6 @@ pub(crate) struct Engine {
     runtime: Runtime,
     folder: Arc<Folder>,
     store: Arc<VersionStore>,
-    catalog: Catalog,
     gc: GarbageCollector,
     contention: Contention,
     deferred: DeferredCommits,
@@ -46,7 +45,6 @@ impl Engine {
             runtime,
             folder,
             store,
-            catalog: Catalog::default(),
             contention: Contention::default(),
             deferred: DeferredCommits::default(),
             metrics: Metrics::default(),
@@ -72,7 +70,7 @@ impl Engine {
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {
-        &self.catalog
+        self.store.catalog()
     }
 
     #[inline(always)]

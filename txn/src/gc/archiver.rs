@@ -11,7 +11,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use yieldstore_bufpool::{Attempt, Pool};
+use yieldstore_bufpool::Attempt;
 use yieldstore_index::MAX_ENTRY_LEN;
 use yieldstore_runtime::{
     Result,
@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     catalog::HiddenTable,
-    mvcc::View,
+    mvcc::{VersionStore, View},
     row::{Address, Bytes, Content, HEADER_LEN, Header, SlotId, Version, malformed_row},
     undo::{Event, UndoReader, UndoRecord},
 };
@@ -56,7 +56,7 @@ impl<'a> Archiver<'a> {
             open.retain(|archive| archives.iter().any(|it| Arc::ptr_eq(it, archive)));
             let summary = reader.summary(pool).await?;
             let touch = |record: &UndoRecord<'_>| {
-                open.iter().try_for_each(|archive| touch_leaves(pool, archive, record))
+                open.iter().try_for_each(|archive| touch_leaves(store, archive, record))
             };
             while !open.is_empty()
                 && let Some((_, record)) = reader.peek(pool, touch).await?
@@ -84,10 +84,11 @@ impl<'a> Archiver<'a> {
         if record.stamp < archive.snapshot.watermark.max(store.oracle().horizon()) {
             return Ok(());
         }
+        let table = store.catalog().table_at(tree);
         let seen = Mutex::default();
         let view = View::new(store, archive.snapshot, &seen);
         let version = if view.sees(replaced) {
-            view.find(tree, key).await?.filter(Version::is_live)
+            view.find(table, key).await?.filter(Version::is_live)
         } else {
             record.tombstone().map(|_| {
                 let content = Content::Tombstone;
@@ -101,7 +102,7 @@ impl<'a> Archiver<'a> {
         if bytes > MAX_ENTRY_LEN {
             return Err(malformed_row(store.pool(), tree.0));
         }
-        let table = archive.snapshot.archive_of(tree);
+        let table = archive.snapshot.archive_of(table);
         if store.pool().run(|| self.insert(table, key, &version)).await? {
             self.board.note_archived(archive, bytes as u64);
             test_hooks::reached(Rare::RowArchived);
@@ -129,12 +130,15 @@ fn concerns(archive: &Archive, record: &UndoRecord<'_>) -> bool {
 }
 
 /// Visits the leaves that archiving the row of `record` would.
-fn touch_leaves(pool: &Pool, archive: &Archive, record: &UndoRecord<'_>) -> Attempt<()> {
+fn touch_leaves(store: &VersionStore, archive: &Archive, record: &UndoRecord<'_>) -> Attempt<()> {
     if let Event::Wrote { tree, key, .. } = record.event
         && concerns(archive, record)
     {
+        let pool = store.pool();
         tree.leaf(pool, key)?;
-        if let Some(archived) = archive.snapshot.archive_of(tree).find(pool)? {
+        if let Some(archived) =
+            archive.snapshot.archive_of(store.catalog().table_at(tree)).find(pool)?
+        {
             archived.leaf(pool, key)?;
         }
     }

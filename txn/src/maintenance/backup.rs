@@ -37,10 +37,10 @@ pub(crate) async fn backup(original: &Sessions, runtime: Runtime, path: &Path) -
 }
 
 async fn copy(source: &Transaction, target: &Sessions) -> Result<()> {
-    for TableInfo { name, tree, types } in schema::list_tables(source).await? {
+    for TableInfo { name, table, types } in schema::list_tables(source).await? {
         let created = Schema::new(target).open_table(&name, &types, true).await?;
-        let copy = created.and_then(|table| table.tree()).expect("it has just been created");
-        let mut rows = source.cursor(tree, Vec::new(), None, false);
+        let copy = created.and_then(|table| table.get()).expect("it has just been created");
+        let mut rows = source.cursor(table, Vec::new(), None, false);
         let mut batch = Transaction::begin(target.local());
         let mut bytes = 0;
         while let Some((key, version)) = rows.next_version().await? {

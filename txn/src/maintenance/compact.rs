@@ -12,7 +12,7 @@ use yieldstore_runtime::{
 use yieldstore_wal::LogId;
 
 use crate::{
-    catalog::CATALOG,
+    catalog::TableRef,
     engine::Sessions,
     row::{Content, Header},
     schema,
@@ -88,13 +88,14 @@ impl Compaction {
         // The snapshot keeps a table that is dropped meanwhile from being freed.
         let listing = self.begin();
         let tables = schema::list_tables(&listing).await?;
-        for tree in tables.into_iter().map(|table| table.tree).chain([CATALOG]) {
+        for table in tables.into_iter().map(|info| info.table).chain([TableRef::CATALOG]) {
+            let tree = table.tree();
             let mut leaves = Leaves::new(pool, tree);
             while let Some(key) = leaves.next().await? {
                 self.ensure_wanted()?;
                 match stage {
                     Stage::Pack => pack(pool, log, tree, &key).await?,
-                    Stage::MoveValues(end) => self.move_values(tree, &leaves.copy, end).await?,
+                    Stage::MoveValues(end) => self.move_values(table, &leaves.copy, end).await?,
                     Stage::MoveNodes(end) => tree.relocate(pool, log, &key, end).await?,
                 }
             }
@@ -102,11 +103,11 @@ impl Compaction {
         Ok(())
     }
 
-    async fn move_values(&self, tree: Tree, leaf: &LeafCopy, end: PageId) -> Result<()> {
+    async fn move_values(&self, table: TableRef, leaf: &LeafCopy, end: PageId) -> Result<()> {
         let node = leaf.node();
         for index in 0..node.count() {
             if Header::read(leaf.page(), node.payload(index).offset).content == Content::Large {
-                match self.move_value(tree, &node.key(index), end).await {
+                match self.move_value(table, &node.key(index), end).await {
                     // Somebody else has just written the row, or no run is free.
                     Err(error)
                         if matches!(
@@ -121,16 +122,16 @@ impl Compaction {
     }
 
     /// Writes the row again with the same value, in an ordinary transaction.
-    async fn move_value(&self, tree: Tree, key: &[u8], end: PageId) -> Result<()> {
+    async fn move_value(&self, table: TableRef, key: &[u8], end: PageId) -> Result<()> {
         // A transaction cannot read a value while it writes one, so there are two. The source begins
         // second: if it sees a newer value than the target does, the target's write conflicts.
         let mut target = self.begin();
         let source = self.begin();
-        let Some(value) = source.open_value(tree, key).await? else { return Ok(()) };
+        let Some(value) = source.open_value(table, key).await? else { return Ok(()) };
         if !value.reaches(end) {
             return Ok(());
         }
-        if let Err(error) = target.copy_value(tree, key, &value, Some(end)).await {
+        if let Err(error) = target.copy_value(table, key, &value, Some(end)).await {
             return target.rollback().await.and(Err(error));
         }
         test_hooks::reached(Rare::ValueRelocated);

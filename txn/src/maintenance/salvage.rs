@@ -1,9 +1,9 @@
 //! Reading what can be read of a damaged table.
 
-use yieldstore_index::Tree;
 use yieldstore_runtime::{Error, ErrorKind, Result};
 
 use crate::{
+    catalog::TableRef,
     row::{Bytes, successor},
     transaction::{Cursor, Transaction},
 };
@@ -19,17 +19,17 @@ pub enum Salvaged {
 /// A forward scan that goes on past damage.
 pub struct Salvage<'t> {
     transaction: &'t Transaction,
-    tree: Tree,
+    table: TableRef,
     cursor: Option<Cursor<'t>>,
 }
 
 impl Transaction {
     /// Begins at the table's first key.
-    pub fn salvage(&self, tree: Tree) -> Salvage<'_> {
+    pub fn salvage(&self, table: TableRef) -> Salvage<'_> {
         Salvage {
             transaction: self,
-            tree,
-            cursor: Some(self.cursor(tree, Vec::new(), None, false)),
+            table,
+            cursor: Some(self.cursor(table, Vec::new(), None, false)),
         }
     }
 }
@@ -55,9 +55,10 @@ impl Salvage<'_> {
         let mut until = Some(successor(&from));
         if !is_one_row {
             // This descent fails at the same page, but by then it has found where that page's keys end.
-            let _ = pool.run(|| self.tree.probe(pool, &from, &mut until)).await;
+            let _ = pool.run(|| self.table.tree().probe(pool, &from, &mut until)).await;
         }
-        self.cursor = until.clone().map(|low| self.transaction.cursor(self.tree, low, None, false));
+        self.cursor =
+            until.clone().map(|low| self.transaction.cursor(self.table, low, None, false));
         Ok(Some(Salvaged::Gap(from, until, damage)))
     }
 }

@@ -13,28 +13,29 @@ use yieldstore_runtime::{
 use super::{Snapshot, View};
 use crate::{
     catalog::HiddenTable,
+    catalog::TableRef,
     row::{Bytes, Content, Header, Version},
     undo::{Before, Event, LoopDetector, page},
 };
 
 impl Snapshot {
-    /// The hidden table that holds this snapshot's archived rows of `tree`.
-    pub(crate) fn archive_of(self, tree: Tree) -> HiddenTable {
-        HiddenTable::Archive { at: self.at, watermark: self.watermark, of: tree }
+    /// The hidden table that holds this snapshot's archived rows of `table`.
+    pub(crate) fn archive_of(self, table: TableRef) -> HiddenTable {
+        HiddenTable::Archive { at: self.at, watermark: self.watermark, of: table.tree() }
     }
 }
 
 impl View<'_> {
     /// The version of `key` that this view sees. It may be a tombstone.
-    pub(crate) async fn find(self, tree: Tree, key: &[u8]) -> Result<Option<Version>> {
-        let newest = self.pool().run(|| Version::newest(self.pool(), tree, key)).await?;
-        self.visible(tree, key, newest).await
+    pub(crate) async fn find(self, table: TableRef, key: &[u8]) -> Result<Option<Version>> {
+        let newest = self.pool().run(|| Version::newest(self.pool(), table.tree(), key)).await?;
+        self.visible(table, key, newest).await
     }
 
     /// The same, given what the row's leaf holds.
     pub(crate) async fn visible(
         self,
-        tree: Tree,
+        table: TableRef,
         key: &[u8],
         newest: Option<Version>,
     ) -> Result<Option<Version>> {
@@ -43,7 +44,7 @@ impl View<'_> {
         {
             return Ok(Some(version));
         }
-        self.pool().run(|| self.archived(tree, key)).await
+        self.pool().run(|| self.archived(table, key)).await
     }
 
     /// Applies undo records to `version` until this view sees it. Returns `None` if it comes to the
@@ -90,19 +91,19 @@ impl View<'_> {
         self.snapshot().watermark < self.store().oracle().horizon()
     }
 
-    /// The snapshot's archive of `tree`, if it needs one and any row has been copied there.
+    /// The snapshot's archive of `table`, if it needs one and any row has been copied there.
     #[inline]
-    pub(crate) fn archive_of(&self, tree: Tree) -> Attempt<Option<Tree>> {
+    pub(crate) fn archive_of(&self, table: TableRef) -> Attempt<Option<Tree>> {
         if !self.needs_archive() {
             return Ok(None);
         }
-        self.snapshot().archive_of(tree).find(self.pool())
+        self.snapshot().archive_of(table).find(self.pool())
     }
 
     /// The archived version of `key`.
     #[inline]
-    pub(crate) fn archived(&self, tree: Tree, key: &[u8]) -> Attempt<Option<Version>> {
-        let Some(archive) = self.archive_of(tree)? else { return Ok(None) };
+    pub(crate) fn archived(&self, table: TableRef, key: &[u8]) -> Attempt<Option<Version>> {
+        let Some(archive) = self.archive_of(table)? else { return Ok(None) };
         test_hooks::reached(Rare::ArchiveRead);
         Version::newest(self.pool(), archive, key)
     }

@@ -1,4 +1,4 @@
-//! The three places that together hold a row's history.
+//! The parts that together hold a row's history.
 
 use std::{
     path::Path,
@@ -12,15 +12,16 @@ use yieldstore_bufpool::Pool;
 use yieldstore_runtime::{Error, Result};
 
 use super::oracle::Oracle;
-use crate::{row::Timestamp, undo::UndoLogs};
+use crate::{catalog::Catalog, row::Timestamp, undo::UndoLogs};
 
 /// The pool has each row's newest version, the undo logs have the older ones, and the oracle knows
-/// when each was committed.
+/// when each was committed. The catalog knows which table a root belongs to.
 pub(crate) struct VersionStore {
     path: Box<Path>,
     pool: Arc<Pool>,
     oracle: Oracle,
     undo: UndoLogs,
+    catalog: Catalog,
     is_closing: AtomicBool,
 }
 
@@ -32,6 +33,7 @@ impl VersionStore {
             path: path.into(),
             oracle: Oracle::new(clock, shards),
             undo: UndoLogs::new(pool.wal().logs(), pool.log_size()),
+            catalog: Catalog::default(),
             pool,
             is_closing: AtomicBool::new(false),
         }
@@ -55,6 +57,10 @@ impl VersionStore {
     #[inline(always)]
     pub(crate) fn undo(&self) -> &UndoLogs {
         &self.undo
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.catalog
     }
 
     /// Fails once the database has begun to close. Closing removes the versions that open snapshots

@@ -2,12 +2,15 @@
 
 use futures_util::{FutureExt, future::BoxFuture};
 use yieldstore_bufpool::{Attempt, PageId, Pool};
-use yieldstore_index::{Extent, ExtentWriter, MAX_KEY_LEN, MAX_VALUE_LEN, Tree, read_extents};
+use yieldstore_index::{Extent, ExtentWriter, MAX_KEY_LEN, MAX_VALUE_LEN, read_extents};
 use yieldstore_runtime::{Error, ErrorKind, Result};
 use yieldstore_wal::LogId;
 
 use super::{Transaction, errors::too_large};
-use crate::row::{Bytes, Content, Version};
+use crate::{
+    catalog::TableRef,
+    row::{Bytes, Content, Version},
+};
 
 const PIECE_LEN: usize = ExtentWriter::PIECE_LEN;
 
@@ -23,7 +26,7 @@ pub struct ValueReader<'t> {
 /// A value on its way into a row. If it is dropped, the transaction's next step frees its pages.
 pub struct ValueWriter<'t> {
     transaction: &'t mut Transaction,
-    tree: Tree,
+    table: TableRef,
     key: Bytes,
     extents: ExtentWriter,
     buffer: Vec<u8>,
@@ -35,10 +38,10 @@ pub struct ValueWriter<'t> {
 
 impl Transaction {
     /// The value of `key`, with nothing of a large one read yet.
-    pub async fn open_value(&self, tree: Tree, key: &[u8]) -> Result<Option<ValueReader<'_>>> {
-        self.note_read(tree, key);
+    pub async fn open_value(&self, table: TableRef, key: &[u8]) -> Result<Option<ValueReader<'_>>> {
+        self.note_read(table, key);
         let opened = async {
-            match self.view().find(tree, key).await?.filter(Version::is_live) {
+            match self.view().find(table, key).await?.filter(Version::is_live) {
                 Some(version) => self.reader_of(version).await.map(Some),
                 None => Ok(None),
             }
@@ -59,13 +62,13 @@ impl Transaction {
     }
 
     /// Begins a value for `key`.
-    pub fn create_value(&mut self, tree: Tree, key: &[u8]) -> Result<ValueWriter<'_>> {
+    pub fn create_value(&mut self, table: TableRef, key: &[u8]) -> Result<ValueWriter<'_>> {
         if key.len() > MAX_KEY_LEN {
             return Err(too_large(ErrorKind::KeyTooLarge, "key", key.len(), MAX_KEY_LEN));
         }
         Ok(ValueWriter {
             transaction: self,
-            tree,
+            table,
             key: Bytes::from_slice(key),
             extents: ExtentWriter::default(),
             buffer: Vec::new(),
@@ -77,15 +80,15 @@ impl Transaction {
     /// Gives `key` the value of `source`, in pages below `below` if that is given.
     pub(crate) async fn copy_value(
         &mut self,
-        tree: Tree,
+        table: TableRef,
         key: &[u8],
         source: &ValueReader<'_>,
         below: Option<PageId>,
     ) -> Result<()> {
         if source.extents.is_empty() {
-            return self.put(tree, key, &source.inline).await;
+            return self.put(table, key, &source.inline).await;
         }
-        let mut writer = ValueWriter { below, ..self.create_value(tree, key)? };
+        let mut writer = ValueWriter { below, ..self.create_value(table, key)? };
         let mut piece = vec![0; PIECE_LEN.min(source.len)];
         for offset in (0..source.len).step_by(PIECE_LEN) {
             let len = source.read_at(offset, &mut piece).await?;
@@ -97,7 +100,7 @@ impl Transaction {
     /// Stores a value that does not fit into a leaf.
     pub(super) fn put_large<'a>(
         &'a mut self,
-        tree: Tree,
+        table: TableRef,
         key: &'a [u8],
         value: &'a [u8],
     ) -> BoxFuture<'a, Result<()>> {
@@ -111,7 +114,7 @@ impl Transaction {
                 ));
             }
             self.begin_steps()?;
-            self.finish_large(tree, key, ExtentWriter::default(), value, None).await
+            self.finish_large(table, key, ExtentWriter::default(), value, None).await
         }
         .boxed()
     }
@@ -119,7 +122,7 @@ impl Transaction {
     /// Adds the last piece to a value that [`begin_steps`](Self::begin_steps) began, and publishes it.
     async fn finish_large(
         &mut self,
-        tree: Tree,
+        table: TableRef,
         key: &[u8],
         mut extents: ExtentWriter,
         last: &[u8],
@@ -128,7 +131,7 @@ impl Transaction {
         self.add_piece(&mut extents, last, below).await?;
         let (pool, log, allocate) = self.extent_allocator(below);
         let stored = extents.finish(pool, log, allocate).await?;
-        self.write(tree, key, Content::Large, &stored.encode()).await.map(drop)
+        self.write(table, key, Content::Large, &stored.encode()).await.map(drop)
     }
 
     async fn add_piece(
@@ -215,11 +218,11 @@ impl ValueWriter<'_> {
     pub async fn finish(mut self) -> Result<()> {
         self.ensure_whole()?;
         if self.extents.written() == 0 && self.below.is_none() {
-            return self.transaction.put(self.tree, &self.key, &self.buffer).await;
+            return self.transaction.put(self.table, &self.key, &self.buffer).await;
         }
         self.begin().await?;
         self.transaction
-            .finish_large(self.tree, &self.key, self.extents, &self.buffer, self.below)
+            .finish_large(self.table, &self.key, self.extents, &self.buffer, self.below)
             .await
     }
 

@@ -5,11 +5,12 @@
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use yieldstore_bufpool::Attempt;
-use yieldstore_index::{INTERLEAVED, Located, Tree};
+use yieldstore_index::{INTERLEAVED, Located};
 use yieldstore_runtime::{Result, local};
 
 use super::Transaction;
 use crate::{
+    catalog::TableRef,
     mvcc::View,
     row::{Bytes, Header, body},
 };
@@ -20,23 +21,23 @@ const WINDOW: usize = 1024;
 impl Transaction {
     /// The value of `key`.
     #[inline]
-    pub async fn get(&self, tree: Tree, key: &[u8]) -> Result<Option<Bytes>> {
-        self.note_read(tree, key);
+    pub async fn get(&self, table: TableRef, key: &[u8]) -> Result<Option<Bytes>> {
+        self.note_read(table, key);
         let store = self.engine().store();
         let mut value = None;
-        let answered = store.pool().run(|| try_get(self.view(), tree, key, &mut value)).await;
+        let answered = store.pool().run(|| try_get(self.view(), table, key, &mut value)).await;
         if let Ok(true) = answered {
             return store.ensure_open().map(|()| value);
         }
         store.ensure_open().and(answered)?;
-        let value = get_slowly_boxed(self.view(), tree, key).await;
+        let value = get_slowly_boxed(self.view(), table, key).await;
         store.ensure_open().and(value)
     }
 
     /// The values of `keys`, in their order.
-    pub async fn get_many(&self, tree: Tree, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>> {
+    pub async fn get_many(&self, table: TableRef, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>> {
         if self.reads.is_some() {
-            keys.iter().for_each(|key| self.note_read(tree, key));
+            keys.iter().for_each(|key| self.note_read(table, key));
         }
         let view = self.view();
         let mut values: Vec<_> = keys.iter().map(|_| None).collect();
@@ -45,11 +46,11 @@ impl Transaction {
             if !local::spend_budget() {
                 local::yield_now().await;
             }
-            try_get_all(view, tree, keys, &mut values[first..], |at| slow.push(first + at));
+            try_get_all(view, table, keys, &mut values[first..], |at| slow.push(first + at));
         }
         let mut outcome = Ok(());
         if !slow.is_empty() {
-            outcome = get_all_slowly(view, tree, keys, slow, &mut values).await;
+            outcome = get_all_slowly(view, table, keys, slow, &mut values).await;
         }
         self.engine().ensure_open().and(outcome).map(|()| values)
     }
@@ -75,20 +76,25 @@ fn answer_from_leaf(
 
 /// The same from the root.
 #[inline]
-fn try_get(view: View<'_>, tree: Tree, key: &[u8], value: &mut Option<Bytes>) -> Attempt<bool> {
-    let leaf = tree.leaf(view.pool(), key)?;
+fn try_get(
+    view: View<'_>,
+    table: TableRef,
+    key: &[u8],
+    value: &mut Option<Bytes>,
+) -> Attempt<bool> {
+    let leaf = table.tree().leaf(view.pool(), key)?;
     Ok(answer_from_leaf(view, (leaf, leaf.locate(leaf.node.search(key))), value))
 }
 
 /// Fills in the values of a few keys, and calls `is_slow` for those that need the slow path.
 fn try_get_all(
     view: View<'_>,
-    tree: Tree,
+    table: TableRef,
     keys: &[&[u8]],
     values: &mut [Option<Bytes>],
     mut is_slow: impl FnMut(usize),
 ) {
-    let located = tree.locate_all(view.pool(), keys);
+    let located = table.tree().locate_all(view.pool(), keys);
     for (index, (found, value)) in located[..keys.len()].iter().zip(values).enumerate() {
         if !found.is_some_and(|found| answer_from_leaf(view, found, value)) {
             is_slow(index);
@@ -96,29 +102,29 @@ fn try_get_all(
     }
 }
 
-async fn get_slowly(view: View<'_>, tree: Tree, key: &[u8]) -> Result<Option<Bytes>> {
-    let Some(version) = view.find(tree, key).await? else { return Ok(None) };
+async fn get_slowly(view: View<'_>, table: TableRef, key: &[u8]) -> Result<Option<Bytes>> {
+    let Some(version) = view.find(table, key).await? else { return Ok(None) };
     view.value_of(version).await
 }
 
 fn get_slowly_boxed<'a>(
     view: View<'a>,
-    tree: Tree,
+    table: TableRef,
     key: &'a [u8],
 ) -> BoxFuture<'a, Result<Option<Bytes>>> {
-    get_slowly(view, tree, key).boxed()
+    get_slowly(view, table, key).boxed()
 }
 
 /// Fills in the values at the positions in `slow`, with their misses overlapping.
 fn get_all_slowly<'a>(
     view: View<'a>,
-    tree: Tree,
+    table: TableRef,
     keys: &'a [&'a [u8]],
     slow: Vec<usize>,
     values: &'a mut [Option<Bytes>],
 ) -> BoxFuture<'a, Result<()>> {
     let get = move |index: usize| async move {
-        get_slowly(view, tree, keys[index]).await.map(|value| (index, value))
+        get_slowly(view, table, keys[index]).await.map(|value| (index, value))
     };
     async move {
         let mut waiting = slow.into_iter();

@@ -1,14 +1,15 @@
 //! The keys and ranges that a serializable transaction has read.
 
-use yieldstore_index::Tree;
 use yieldstore_runtime::test_hooks;
+
+use crate::catalog::TableRef;
 
 /// A read set that grows beyond this is made coarser.
 const MAX_BYTES: usize = 256 << 10;
 
 /// The keys of a table from `low` and below `high`.
 pub(super) struct Interval {
-    pub(super) tree: Tree,
+    pub(super) table: TableRef,
     pub(super) low: Vec<u8>,
     pub(super) high: Option<Vec<u8>>,
 }
@@ -20,7 +21,7 @@ impl Interval {
 
     fn touches(&self, other: &Self) -> bool {
         let reaches = |high: &Option<Vec<u8>>, low| high.as_ref().is_none_or(|high| high >= low);
-        self.tree == other.tree
+        self.table.id() == other.table.id()
             && reaches(&self.high, &other.low)
             && reaches(&other.high, &self.low)
     }
@@ -58,12 +59,12 @@ impl ReadSet {
     /// Covering more can only add conflicts.
     fn coarsen(&mut self) {
         let count = self.intervals.len();
-        self.intervals.sort_unstable_by(|a, b| (a.tree.0, &a.low).cmp(&(b.tree.0, &b.low)));
+        self.intervals.sort_unstable_by(|a, b| (a.table.id(), &a.low).cmp(&(b.table.id(), &b.low)));
         self.join(Interval::touches);
         if self.intervals.len() > count / 2 {
             let mut turn = false;
             self.join(|kept, next| {
-                turn = !turn && kept.tree == next.tree;
+                turn = !turn && kept.table.id() == next.table.id();
                 turn
             });
         }

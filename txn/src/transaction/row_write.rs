@@ -1,10 +1,11 @@
 //! One attempt at writing one row. The first writer of a row wins.
 
 use yieldstore_bufpool::{Attempt, Edit, EditClass, Stall};
-use yieldstore_index::{Contention, Row, Tree};
+use yieldstore_index::{Contention, Row};
 
 use super::writer::Writer;
 use crate::{
+    catalog::TableRef,
     mvcc::View,
     row::{Content, HEADER_LEN, Header, WriterId, malformed_row},
     undo::{Before, Delta, Event, differences},
@@ -12,7 +13,7 @@ use crate::{
 
 /// A new version of a row.
 pub(super) struct RowWrite<'w> {
-    tree: Tree,
+    table: TableRef,
     key: &'w [u8],
     content: Content,
     body: &'w [u8],
@@ -32,8 +33,8 @@ pub(super) enum Outcome {
 
 impl<'w> RowWrite<'w> {
     #[inline]
-    pub(super) fn new(tree: Tree, key: &'w [u8], content: Content, body: &'w [u8]) -> Self {
-        Self { tree, key, content, body, has_collided: false }
+    pub(super) fn new(table: TableRef, key: &'w [u8], content: Content, body: &'w [u8]) -> Self {
+        Self { table, key, content, body, has_collided: false }
     }
 
     /// Writes the row, or stalls having changed nothing. The steps are:
@@ -59,8 +60,9 @@ impl<'w> RowWrite<'w> {
 
         // The archive is read first, because finding it may need the very leaf that is to be latched.
         let horizon = oracle.horizon();
-        let archived = view.archived(self.tree, self.key)?.map(|version| version.header);
-        let row = contention.row(pool, log, (self.tree, self.key), &mut self.has_collided)?;
+        let archived = view.archived(self.table, self.key)?.map(|version| version.header);
+        let row =
+            contention.row(pool, log, (self.table.tree(), self.key), &mut self.has_collided)?;
         let old = row
             .payload()
             .map(|payload| Header::split(payload).ok_or_else(|| malformed_row(pool, row.leaf())))
@@ -109,7 +111,7 @@ impl<'w> RowWrite<'w> {
         row: Row<'a, '_>,
         writer: &mut Writer,
     ) -> Attempt<()> {
-        let Self { tree, key, content, body, .. } = *self;
+        let Self { table, key, content, body, .. } = *self;
         let WriterId { slot, stamp } = writer.id();
         let old = row.payload().and_then(Header::split);
         let same_length = old.filter(|(header, old)| {
@@ -128,7 +130,7 @@ impl<'w> RowWrite<'w> {
                 }
                 (None, _) => Before::Absent,
             };
-            Event::Wrote { tree, key, before }
+            Event::Wrote { tree: table.tree(), key, before }
         });
         let appending = view.store().undo().append(view.pool(), &mut edit, &record)?;
         let address = appending.address();

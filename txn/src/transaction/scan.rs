@@ -3,11 +3,14 @@
 use std::{cmp::Ordering, ops::Range};
 
 use yieldstore_bufpool::{Attempt, Pool};
-use yieldstore_index::{LeafCopy, ReadAhead, Seek, Tree};
+use yieldstore_index::{LeafCopy, ReadAhead, Seek};
 use yieldstore_runtime::{Result, local};
 
 use super::Transaction;
-use crate::row::{Bytes, Content, Header, Version, body, bytes, malformed_row};
+use crate::{
+    catalog::TableRef,
+    row::{Bytes, Content, Header, Version, body, bytes, malformed_row},
+};
 
 /// What a leaf counts as in a task's budget.
 const OPERATIONS_PER_LEAF: u32 = 4;
@@ -25,7 +28,7 @@ pub enum Step {
 /// A position in a range of keys. It holds a copy of one leaf, and no latch.
 pub struct Cursor<'t> {
     transaction: &'t Transaction,
-    tree: Tree,
+    table: TableRef,
     /// The part of the range that lies beyond the copy: from `low`, and below `high`.
     low: Vec<u8>,
     high: Option<Vec<u8>>,
@@ -70,7 +73,7 @@ impl Transaction {
     /// A cursor over the keys from `low` and below `high`.
     pub fn cursor(
         &self,
-        tree: Tree,
+        table: TableRef,
         low: Vec<u8>,
         high: Option<Vec<u8>>,
         reverse: bool,
@@ -78,14 +81,14 @@ impl Transaction {
         let exhausted = high.as_ref().is_some_and(|high| *high <= low);
         Cursor {
             transaction: self,
-            tree,
+            table,
             low,
             high,
             reverse,
             exhausted,
             rows: Rows::default(),
             archived: None,
-            ahead: ReadAhead::new(self.engine().pool(), tree),
+            ahead: ReadAhead::new(self.engine().pool(), table.tree()),
         }
     }
 }
@@ -177,7 +180,7 @@ impl Cursor<'_> {
             };
             let (version, key) = match (current.filter(|_| order.is_le()), archived) {
                 (Some((key, newest)), _) => {
-                    (view.visible(self.tree, &key, Some(newest)).await?, key)
+                    (view.visible(self.table, &key, Some(newest)).await?, key)
                 }
                 (None, Some((key, version))) => (Some(version), key),
                 (None, None) => {
@@ -205,7 +208,7 @@ impl Cursor<'_> {
         let (seek, end) =
             if self.reverse { (Seek::Below(high), Some(low)) } else { (Seek::From(low), high) };
         self.ahead.copy_leaf(seek, end, &mut self.rows.leaf)?;
-        if let Some(archive) = view.archive_of(self.tree)? {
+        if let Some(archive) = view.archive_of(self.table)? {
             archive.copy_leaf(
                 view.pool(),
                 seek,
@@ -225,7 +228,7 @@ impl Cursor<'_> {
         for rows in copies.iter_mut().flatten() {
             rows.entries = rows.leaf.entries_between(low, high);
         }
-        self.transaction.note_range(self.tree, low, high);
+        self.transaction.note_range(self.table, low, high);
         match fence {
             Some(fence) if self.reverse => fence[..].clone_into(self.high.get_or_insert_default()),
             Some(fence) => fence[..].clone_into(&mut self.low),

@@ -6,7 +6,6 @@
 
 use std::sync::Arc;
 
-use yieldstore_index::Tree;
 use yieldstore_runtime::{
     JoinHandle, Result,
     test_hooks::{self, Rare},
@@ -15,6 +14,7 @@ use yieldstore_wal::Dependencies;
 
 use super::{Transaction, errors::conflict, read_set::Interval};
 use crate::{
+    catalog::TableRef,
     engine::Session,
     mvcc::View,
     row::{RawScan, Version, successor},
@@ -29,16 +29,16 @@ impl Transaction {
     }
 
     #[inline]
-    pub(super) fn note_read(&self, tree: Tree, key: &[u8]) {
+    pub(super) fn note_read(&self, table: TableRef, key: &[u8]) {
         if self.reads.is_some() {
-            self.note_range(tree, key, Some(&successor(key)));
+            self.note_range(table, key, Some(&successor(key)));
         }
     }
 
     #[inline]
-    pub(super) fn note_range(&self, tree: Tree, low: &[u8], high: Option<&[u8]>) {
+    pub(super) fn note_range(&self, table: TableRef, low: &[u8], high: Option<&[u8]>) {
         if let Some(reads) = &self.reads {
-            reads.lock().add(Interval { tree, low: low.to_vec(), high: high.map(<[u8]>::to_vec) });
+            reads.lock().add(Interval { table, low: low.to_vec(), high: high.map(<[u8]>::to_vec) });
         }
     }
 
@@ -69,21 +69,21 @@ impl Transaction {
 /// Whether `latest` sees a write in the interval that `view` does not.
 async fn has_changed(view: View<'_>, latest: View<'_>, interval: &Interval) -> Result<bool> {
     let pool = view.pool();
-    let tree = interval.tree;
-    let mut rows = RawScan::new(tree, &interval.low, interval.high.as_deref());
+    let table = interval.table;
+    let mut rows = RawScan::new(table.tree(), &interval.low, interval.high.as_deref());
     while let Some((key, newest)) = rows.next(pool, |header| !view.sees(header)).await? {
-        let committed = latest.visible(tree, &key, Some(newest)).await?;
+        let committed = latest.visible(table, &key, Some(newest)).await?;
         if committed.is_some_and(|version| !view.sees(version.header)) {
             return Ok(true);
         }
     }
     // A delete whose tombstone has been collected shows only in the archive.
-    let Some(archive) = pool.run(|| view.archive_of(tree)).await? else { return Ok(false) };
+    let Some(archive) = pool.run(|| view.archive_of(table)).await? else { return Ok(false) };
     let mut rows = RawScan::new(archive, &interval.low, interval.high.as_deref());
     while let Some((key, archived)) = rows.next(pool, |_| true).await? {
-        let newest = pool.run(|| Version::newest(pool, tree, &key)).await?;
+        let newest = pool.run(|| Version::newest(pool, table.tree(), &key)).await?;
         let is_own = newest.as_ref().is_some_and(|newest| view.is_own(newest.header));
-        let committed = latest.visible(tree, &key, newest).await?;
+        let committed = latest.visible(table, &key, newest).await?;
         if !is_own && committed.is_none_or(|version| version.header != archived.header) {
             return Ok(true);
         }

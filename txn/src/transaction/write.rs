@@ -11,6 +11,7 @@ use super::{
     writer::Writer,
 };
 use crate::{
+    catalog::TableRef,
     engine::Engine,
     mvcc::VersionStore,
     row::{Content, HEADER_LEN},
@@ -19,22 +20,22 @@ use crate::{
 impl Transaction {
     /// Sets the value of `key`.
     #[inline]
-    pub async fn put(&mut self, tree: Tree, key: &[u8], value: &[u8]) -> Result<()> {
+    pub async fn put(&mut self, table: TableRef, key: &[u8], value: &[u8]) -> Result<()> {
         if key.len() > MAX_KEY_LEN {
             return Err(too_large(ErrorKind::KeyTooLarge, "key", key.len(), MAX_KEY_LEN));
         }
         self.prepare_write().await?;
         if key.len() + HEADER_LEN + value.len() > MAX_ENTRY_LEN {
-            return self.put_large(tree, key, value).await;
+            return self.put_large(table, key, value).await;
         }
-        self.write(tree, key, Content::Inline, value).await.map(drop)
+        self.write(table, key, Content::Inline, value).await.map(drop)
     }
 
     /// Removes `key`, and says whether it was there.
-    pub async fn delete(&mut self, tree: Tree, key: &[u8]) -> Result<bool> {
+    pub async fn delete(&mut self, table: TableRef, key: &[u8]) -> Result<bool> {
         self.prepare_write().await?;
-        self.note_read(tree, key);
-        self.write(tree, key, Content::Tombstone, &[]).await
+        self.note_read(table, key);
+        self.write(table, key, Content::Tombstone, &[]).await
     }
 
     /// Allocates the root of an empty tree. The next write has to point to it.
@@ -90,7 +91,7 @@ impl Transaction {
     #[inline]
     pub(crate) async fn write(
         &mut self,
-        tree: Tree,
+        table: TableRef,
         key: &[u8],
         content: Content,
         body: &[u8],
@@ -102,7 +103,7 @@ impl Transaction {
             {
                 wait_for_collector(engine).await?;
             }
-            let mut write = RowWrite::new(tree, key, content, body);
+            let mut write = RowWrite::new(table, key, content, body);
             let outcome =
                 view.pool().run(|| write.attempt(view, engine.contention(), writer)).await;
             match engine.ensure_open().and(outcome)? {

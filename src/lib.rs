@@ -18,7 +18,9 @@ pub use transaction::{
     ValueReader, ValueWriter,
 };
 #[cfg(feature = "typed")]
-pub use typed::{TypedScan, TypedTable};
+pub use typed::{
+    Codec, CodecError, Postcard, SelfDescribing, StartsWith, TypedScan, TypedTable, encode_checked,
+};
 
 /// The samples of the guide are tests too.
 #[cfg(doctest)]

@@ -1,5 +1,6 @@
 //! The handle of an open database, the options that open it, and the handles of its tables.
 
+pub(crate) mod description;
 mod far_memory;
 mod options;
 mod runtime;

@@ -60,22 +60,17 @@ impl Database {
     /// Opens the table called `name`, or creates it durably. A name has at most
     /// [`MAX_KEY_LEN`](crate::MAX_KEY_LEN) bytes.
     pub async fn table(&self, name: impl AsRef<str>) -> Result<Table> {
-        Ok(self.open_table(name.as_ref(), "", true).await?.expect("it is created"))
+        Ok(self.open_table(name.as_ref(), true).await?.expect("it is created"))
     }
 
     /// Opens the table called `name`, if there is one.
     pub async fn existing_table(&self, name: impl AsRef<str>) -> Result<Option<Table>> {
-        self.open_table(name.as_ref(), "", false).await
+        self.open_table(name.as_ref(), false).await
     }
 
-    pub(crate) async fn open_table(
-        &self,
-        name: &str,
-        types: &str,
-        create: bool,
-    ) -> Result<Option<Table>> {
-        let state = self.handle()?.table(name, types, create).await.map_err(Error::from_inner)?;
-        Ok(state.map(|state| Table::new(self.id(), state, name)))
+    async fn open_table(&self, name: &str, create: bool) -> Result<Option<Table>> {
+        let state = self.handle()?.table(name, create).await.map_err(Error::from_inner)?;
+        Ok(state.map(|(state, _)| Table::new(self.id(), state, name)))
     }
 
     /// The names of the tables, in order.

@@ -4,7 +4,10 @@
 
 use std::{collections::BTreeSet, fs, path::Path};
 
-use syn::{Attribute, Fields, ImplItem, Item, Visibility, parse_quote};
+use syn::{Attribute, Fields, ImplItem, Item, TraitItem, Visibility, parse_quote};
+
+/// The macros that implement a public trait.
+const PUBLIC_IMPLS: [&str; 2] = ["key_ranges", "tuple_prefixes"];
 
 fn is_public(visibility: &Visibility) -> bool {
     matches!(visibility, Visibility::Public(_))
@@ -29,8 +32,9 @@ fn is_visible(block: &syn::ItemImpl, exported: &[String]) -> bool {
     !head.contains("sealed::") && words(&head).any(|word| exported.iter().any(|it| it == word))
 }
 
+/// The names and paths in `text`.
 fn words(text: &str) -> impl Iterator<Item = &str> {
-    let is_separator = |letter: char| !letter.is_alphanumeric() && letter != '_';
+    let is_separator = |letter: char| !letter.is_alphanumeric() && !"_:".contains(letter);
     text.split(is_separator).filter(|word| !word.is_empty())
 }
 
@@ -47,10 +51,23 @@ fn lines(mut item: Item, exported: &[String]) -> Vec<String> {
             vec![line(item)]
         }
         Item::Trait(it) if is_public(&it.vis) => {
+            for member in &mut it.items {
+                match member {
+                    TraitItem::Const(constant) => constant.attrs.clear(),
+                    TraitItem::Fn(method) => (method.attrs, method.default) = (Vec::new(), None),
+                    _ => {}
+                }
+            }
             keep_promises(&mut it.attrs);
             vec![line(item)]
         }
-        Item::Macro(it) if it.ident.is_none() => vec![line(item)],
+        Item::Fn(it) if is_public(&it.vis) => {
+            (it.attrs, *it.block) = (Vec::new(), parse_quote!({}));
+            vec![line(item)]
+        }
+        Item::Macro(it) if PUBLIC_IMPLS.iter().any(|name| it.mac.path.is_ident(name)) => {
+            vec![line(item)]
+        }
         Item::Struct(it) if is_public(&it.vis) => {
             keep_promises(&mut it.attrs);
             let (name, fields) =

@@ -66,15 +66,24 @@ impl Handle {
         self.sessions.engine().stats()
     }
 
-    /// Opens a table, or with `create` makes it durably. Unless `types` is empty, it must be what the
-    /// table has been given before, if anything.
+    /// Opens a table, or with `create` makes it durably. It comes with its description.
     pub fn table<'a>(
         &'a self,
         name: &'a str,
-        types: &'a str,
         create: bool,
+    ) -> BoxFuture<'a, Result<Option<(Arc<TableState>, String)>>> {
+        Schema::new(&self.sessions).open_table(name, create).boxed()
+    }
+
+    /// Changes a table's description from `old` to `new`, or creates the table if `old` is `None`,
+    /// durably. It gives `None`, and changes nothing, if the table is not as `old` says.
+    pub fn describe_table<'a>(
+        &'a self,
+        name: &'a str,
+        old: Option<&'a str>,
+        new: &'a str,
     ) -> BoxFuture<'a, Result<Option<Arc<TableState>>>> {
-        Schema::new(&self.sessions).open_table(name, types, create).boxed()
+        Schema::new(&self.sessions).describe_table(name, old, new).boxed()
     }
 
     /// The names of the tables in order.

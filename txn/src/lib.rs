@@ -66,6 +66,7 @@ pub use gc::GcStats;
 pub use handle::Handle;
 pub use maintenance::{Salvage, Salvaged, TableStats};
 pub use row::{Bytes, successor};
+pub use schema::MAX_DESCRIPTION_LEN;
 pub use transaction::{Cursor, Rival, Savepoint, Step, Transaction, ValueReader, ValueWriter};
 pub use yieldstore_bufpool::FarMemory;
 pub use yieldstore_index::{MAX_KEY_LEN, MAX_VALUE_LEN};

@@ -12,7 +12,8 @@ use crate::{
     transaction::Transaction,
 };
 
-const MAX_TYPES_LEN: usize = 900;
+/// The longest description of a table. With the longest name, its catalog row still fits into a leaf.
+pub const MAX_DESCRIPTION_LEN: usize = 946;
 
 /// A user's table as the catalog lists it.
 pub(crate) struct TableInfo {
@@ -52,54 +53,52 @@ impl<'a> Schema<'a> {
         CatalogTransaction(Transaction::begin(self.sessions.local()))
     }
 
-    /// Opens a table, or with `create` makes it durably. Unless `types` is empty, it must be what the
-    /// table has been given before, if anything.
+    /// Opens a table, or with `create` makes it durably. It comes with its description.
     pub(crate) async fn open_table(
         self,
         name: &str,
-        types: &str,
         create: bool,
-    ) -> Result<Option<Arc<TableState>>> {
+    ) -> Result<Option<(Arc<TableState>, String)>> {
         check_len("table name", name, MAX_KEY_LEN)?;
-        check_len("description of the types", types, MAX_TYPES_LEN)?;
         loop {
             let mut transaction = self.begin();
-            let opened = self.find_or_create(&mut transaction, name, types, create).await;
+            let opened = match transaction.find(name).await? {
+                None if create => {
+                    transaction.describe(name, None, "").await.map(|tree| Some((tree, Vec::new())))
+                }
+                found => Ok(found),
+            };
+            let engine = self.sessions.engine();
             let opened =
-                opened.map(|tree| tree.map(|it| self.sessions.engine().catalog().open(it)));
-            if let Some(table) = transaction.conclude(opened).await? {
-                return Ok(table);
+                opened.map(|found| found.map(|(tree, text)| (engine.catalog().open(tree), text)));
+            if let Some(found) = transaction.conclude(opened).await? {
+                let Some((table, description)) = found else { return Ok(None) };
+                let description = String::from_utf8(description)
+                    .map_err(|_| catalog::malformed(engine.pool()))?;
+                return Ok(Some((table, description)));
             }
         }
     }
 
-    async fn find_or_create(
+    /// Changes a table's description from `old` to `new`, or creates the table if `old` is `None`,
+    /// durably. It gives `None`, and changes nothing, if the table is not as `old` says.
+    pub(crate) async fn describe_table(
         self,
-        transaction: &mut CatalogTransaction,
         name: &str,
-        types: &str,
-        create: bool,
-    ) -> Result<Option<Tree>> {
-        let tree = match transaction.find(name).await? {
-            Some((tree, stored)) => {
-                let stored = String::from_utf8_lossy(&stored);
-                let is_read_only = self.sessions.engine().is_read_only();
-                if types.is_empty() || stored == types || stored.is_empty() && is_read_only {
-                    return Ok(Some(tree));
-                } else if !stored.is_empty() {
-                    let message = format!(
-                        "table {name:?} holds {stored} and not {types}; open it with its own types, or \
-                         with typed_table_as if only their names have changed"
-                    );
-                    return Err(Error::new(ErrorKind::TypeMismatch, message));
-                }
-                tree
-            }
-            None if create => transaction.0.create_tree().await?,
-            None => return Ok(None),
-        };
-        let entry = Entry { tree, role: Role::User, types: types.as_bytes() };
-        transaction.put(name.as_bytes(), entry).await.map(|()| Some(tree))
+        old: Option<&str>,
+        new: &str,
+    ) -> Result<Option<Arc<TableState>>> {
+        check_len("table name", name, MAX_KEY_LEN)?;
+        check_len("description of the types", new, MAX_DESCRIPTION_LEN)?;
+        let mut transaction = self.begin();
+        let (tree, stored) = transaction.find(name).await?.unzip();
+        if stored.as_deref() != old.map(str::as_bytes) {
+            return Ok(None);
+        }
+        let described = transaction.describe(name, tree, new).await;
+        transaction
+            .conclude(described.map(|tree| self.sessions.engine().catalog().open(tree)))
+            .await
     }
 
     /// Gives a table another name, durably.
@@ -163,9 +162,21 @@ impl CatalogTransaction {
         Ok(Some((entry.tree, entry.types.to_vec())))
     }
 
-    /// It writes directly, because `put` would first free a root that has just been allocated.
-    async fn put(&mut self, name: &[u8], entry: Entry<'_>) -> Result<()> {
-        self.0.write(TableRef::CATALOG, name, Content::Inline, &entry.encode()).await.map(drop)
+    /// Writes the entry of a user's table, which gets a new tree if it has none.
+    async fn describe(
+        &mut self,
+        name: &str,
+        tree: Option<Tree>,
+        description: &str,
+    ) -> Result<Tree> {
+        let tree = match tree {
+            Some(tree) => tree,
+            None => self.0.create_tree().await?,
+        };
+        let entry = Entry { tree, role: Role::User, types: description.as_bytes() };
+        // It writes directly, because `put` would first free a root that has just been allocated.
+        self.0.write(TableRef::CATALOG, name.as_bytes(), Content::Inline, &entry.encode()).await?;
+        Ok(tree)
     }
 
     /// The new entry goes in first, so that the tree is never without one.

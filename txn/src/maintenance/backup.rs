@@ -38,7 +38,7 @@ pub(crate) async fn backup(original: &Sessions, runtime: Runtime, path: &Path) -
 
 async fn copy(source: &Transaction, target: &Sessions) -> Result<()> {
     for TableInfo { name, table, types } in schema::list_tables(source).await? {
-        let created = Schema::new(target).open_table(&name, &types, true).await?;
+        let created = Schema::new(target).describe_table(&name, None, &types).await?;
         let copy = created.and_then(|table| table.get()).expect("it has just been created");
         let mut rows = source.cursor(table, Vec::new(), None, false);
         let mut batch = Transaction::begin(target.local());

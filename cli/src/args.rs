@@ -130,6 +130,9 @@ pub struct LoadArgs {
     /// The table for a section that names none, as that of LMDB's unnamed database
     #[arg(short = 's', long, value_name = "NAME", default_value = "main")]
     pub table: String,
+    /// Take the rows of LMDB's unnamed database, and leave out its records of the named ones
+    #[arg(long)]
+    pub skip_named: bool,
 }
 
 #[derive(Subcommand)]

@@ -47,7 +47,8 @@ fn status(error: &anyhow::Error) -> u8 {
                 | ErrorKind::KeyTooLarge
                 | ErrorKind::ValueTooLarge
                 | ErrorKind::NotADatabase
-                | ErrorKind::AlreadyExists,
+                | ErrorKind::AlreadyExists
+                | ErrorKind::TypeMismatch,
             ),
         ) => 2,
         (Some(Failure::Damaged(_)), _) | (_, Some(ErrorKind::Corruption)) => 3,

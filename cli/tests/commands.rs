@@ -1,6 +1,7 @@
 //! Runs the tool as a user would.
 
 use std::{
+    cmp::Reverse,
     fs,
     io::{Read, Write},
     path::Path,
@@ -9,6 +10,7 @@ use std::{
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use yieldstore::{Database, Options};
 
 const TOOL: &str = env!("CARGO_BIN_EXE_yieldstore");
 const DUMP: &str = "VERSION=3\nformat=bytevalue\ndatabase=a b\ntype=btree\nHEADER=END\n 5c41\n 00ff1b\n 6b\n \nDATA=END\n\
@@ -57,6 +59,30 @@ impl Shell {
 
     fn run(&self, line: &str) -> Outcome {
         self.feed(line, b"")
+    }
+
+    /// `.ci/run` installs LMDB's tools. Elsewhere the tests do without them if they have to.
+    fn has_lmdb(&self) -> bool {
+        let has_lmdb = self.command("mdb_load", &["-V"]).output().is_ok();
+        if !has_lmdb {
+            assert!(std::env::var_os("YIELDSTORE_REQUIRE_LMDB").is_none(), "mdb_load is missing");
+            eprintln!("skipped, since mdb_load is not installed");
+        }
+        has_lmdb
+    }
+
+    /// Runs `work` on the database in the folder `name`.
+    fn with_database<T>(
+        &self,
+        name: &str,
+        work: impl AsyncFnOnce(&Database) -> yieldstore::Result<T>,
+    ) -> T {
+        futures::executor::block_on(async {
+            let db = Options::new().cache_size(8 << 20).open(self.path().join(name)).await.unwrap();
+            let outcome = work(&db).await.unwrap();
+            db.close().await.unwrap();
+            outcome
+        })
     }
 
     /// A table of 5,000 rows in about 160 pages.
@@ -250,13 +276,11 @@ fn a_closed_pipe_ends_quietly_and_a_busy_database_has_its_own_status() {
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
 }
 
-/// `.ci/run` installs LMDB's tools. Elsewhere the test does without them if it has to.
 #[test]
 fn lmdbs_own_programs_read_and_write_the_same_rows() {
     let shell = Shell::new();
-    if shell.command("mdb_load", &["-V"]).output().is_err() {
-        assert!(std::env::var_os("YIELDSTORE_REQUIRE_LMDB").is_none(), "mdb_load is missing");
-        return eprintln!("skipped, since mdb_load is not installed");
+    if !shell.has_lmdb() {
+        return;
     }
     let all_bytes = Vec::from_iter((0..=255).cycle().take(3 << 20));
     shell.load_many();
@@ -272,4 +296,77 @@ fn lmdbs_own_programs_read_and_write_the_same_rows() {
     let dump = shell.pipe("mdb_dump", &["-p", "-s", "main", "hex"], b"").ok();
     shell.feed("load one", dump.as_bytes()).ok();
     assert!(shell.run("scan one main").ok() == shell.run("scan db main").ok());
+}
+
+#[test]
+fn a_dump_that_mdb_dump_made_with_the_wrong_flags_is_refused() {
+    let shell = Shell::new();
+    if !shell.has_lmdb() {
+        return;
+    }
+    let many: String = (0..1000).map(|row| format!("{row}\n{row:040}\n")).collect();
+    // As long as LMDB's records, and as full of zeroes.
+    let lookalike = format!("key\n{}\n", r"\00".repeat(48));
+    let dump = |arguments: &[&str]| shell.pipe("mdb_dump", arguments, b"").ok();
+    for (lmdb, rows) in [("empty", ""), ("small", "k\nv\n"), ("large", &many)] {
+        fs::create_dir(shell.path().join(lmdb)).unwrap();
+        shell.pipe("mdb_load", &["-T", "-s", "named", lmdb], rows.as_bytes()).ok();
+        for arguments in [&[lmdb][..], &["-p", lmdb]] {
+            shell.feed("load db", dump(arguments).as_bytes()).fails(2, "mdb_dump -a");
+        }
+    }
+    fs::create_dir(shell.path().join("unnamed")).unwrap();
+    shell.pipe("mdb_load", &["-T", "unnamed"], lookalike.as_bytes()).ok();
+    shell.feed("load db", dump(&["-a", "unnamed"]).as_bytes()).fails(2, "leave -a out");
+    assert!(!shell.path().join("db").exists());
+    shell.feed("load db", dump(&["unnamed"]).as_bytes()).ok();
+
+    // This one has rows of both kinds.
+    shell.pipe("mdb_load", &["-T", "small"], b"a\n1\nz\n2\n").ok();
+    shell.feed("load db", dump(&["small"]).as_bytes()).fails(2, "--skip-named");
+    assert_eq!(shell.run("scan db main --keys-only").ok(), "key\n");
+    shell.feed("load db --skip-named", dump(&["small"]).as_bytes()).ok();
+    assert_eq!(shell.run("scan db main --keys-only").ok(), "a\nkey\nz\n");
+}
+
+#[test]
+fn a_database_without_tables_has_a_dump_and_no_input_is_none() {
+    let shell = Shell::new();
+    shell.feed("load db", b"\n").fails(2, "the dump is empty");
+    shell.with_database("db", async |_| Ok(()));
+    shell.feed("load copy", shell.run("dump db").ok().as_bytes()).ok();
+    assert_eq!(shell.run("tables copy").ok(), "");
+}
+
+#[test]
+fn a_dump_carries_what_is_recorded_about_typed_tables() {
+    let shell = Shell::new();
+    let value = json!({ "a": [1] });
+    let description = shell.with_database("db", async |db| {
+        let (table, mut tx) = (db.typed_table("t").await?, db.begin());
+        table.put(&mut tx, &Reverse(7u8), &value).await?;
+        tx.commit().await?;
+        db.table_description("t").await
+    });
+    let dump = shell.run("dump db").ok();
+    let mut dumps = vec![("copy", dump.clone())];
+    if shell.has_lmdb() {
+        fs::create_dir(shell.path().join("lmdb")).unwrap();
+        shell.pipe("mdb_load", &["lmdb"], dump.as_bytes()).ok();
+        dumps.push(("through-lmdb", shell.pipe("mdb_dump", &["-a", "lmdb"], b"").ok()));
+    }
+    for (copy, dump) in dumps {
+        shell.feed(&format!("load {copy}"), dump.as_bytes()).ok();
+        shell.with_database(copy, async |db| {
+            assert_eq!(db.table_description("t").await? == description, copy == "copy");
+            let found = db.typed_table("t").await?.get(&db.begin(), &Reverse(7u8)).await?;
+            assert_eq!(
+                (found, &db.table_description("t").await?),
+                (Some(value.clone()), &description)
+            );
+            Ok(())
+        });
+    }
+    shell.with_database("other", async |db| db.typed_table::<u8, Value>("t").await.map(drop));
+    shell.feed("load other", dump.as_bytes()).fails(2, "would misread");
 }

@@ -37,12 +37,15 @@ pub async fn run(session: &mut Session, args: DumpArgs) -> Result<()> {
         true => ProgressBar::hidden(),
         false => bar("{spinner} dumped {human_pos} rows, {elapsed}", None),
     };
+    if tables.is_empty() {
+        writer.no_tables()?;
+    }
     let mut gaps = 0;
     for table in &tables {
         let name = table.name();
         let mut items = tx.salvage(table)?;
         let mut odd_keys = 0;
-        writer.begin_table(name)?;
+        writer.begin_table(name, &db.table_description(name).await?.unwrap_or_default())?;
         while let Some(item) = items.try_next().await? {
             match item {
                 Salvaged::Row(key, value) => {

@@ -8,7 +8,8 @@ use yieldstore::{Database, MAX_KEY_LEN, Table, Transaction};
 
 use crate::{
     args::LoadArgs,
-    dump_format::{Reader, Section},
+    dump_format::{Reader, Section, is_database_record},
+    escape::show,
     session::{Failure, Session, bar, warn},
 };
 
@@ -34,7 +35,9 @@ pub async fn run(session: &mut Session, args: LoadArgs) -> Result<()> {
     let mut reader = Reader::new(bar.wrap_read(input));
     let first = reader.section()?;
     if first.is_none() {
-        warn(format_args!("the dump is empty"));
+        let message = "the dump is empty, so nothing was loaded; mdb_dump -a prints only LMDB's named \
+                       databases, so leave -a out for the unnamed one";
+        return Err(Failure::BadInput(message.into()).into());
     }
 
     let had_folder = args.dir.exists();
@@ -42,8 +45,8 @@ pub async fn run(session: &mut Session, args: LoadArgs) -> Result<()> {
     let db = session.write(&args.dir, true).await?;
     // Another process may have filled the folder while this one waited for the lock.
     let is_new = is_new && db.table_names().await?.is_empty();
-    let mut load = Load { db: &db, reader, created: Vec::new(), sections: 0, rows: 0 };
-    let loaded = load.all(first, &args.table).await;
+    let mut load = Load { db: &db, args: &args, reader, created: Vec::new(), sections: 0, rows: 0 };
+    let loaded = load.all(first).await;
     bar.finish_and_clear();
     if let Err(error) = loaded {
         // If the disk has failed, these drops fail too. The next open then rolls the rows back, and
@@ -70,6 +73,7 @@ fn remove_files(dir: &Path, keep_folder: bool) -> io::Result<()> {
 
 struct Load<'a> {
     db: &'a Database,
+    args: &'a LoadArgs,
     reader: Reader,
     created: Vec<String>,
     sections: u64,
@@ -77,38 +81,65 @@ struct Load<'a> {
 }
 
 impl Load<'_> {
-    async fn all(&mut self, mut next: Option<Section>, unnamed: &str) -> Result<()> {
+    async fn all(&mut self, mut next: Option<Section>) -> Result<()> {
         let mut tx = self.db.begin();
         while let Some(section) = next {
-            let name = section.table.as_deref().unwrap_or(unnamed);
-            if section.has_own_order {
-                warn(format_args!(
-                    "the keys of table {name:?} will sort bytewise, which they did not in LMDB"
-                ));
+            if !section.is_placeholder {
+                let table = self.table_for(&section).await?;
+                self.rows_into(&mut tx, &table, section.table.is_none()).await?;
+                self.sections += 1;
+            } else if self.reader.key(MAX_KEY_LEN)?.is_some() {
+                return Err(self.reader.bad("a dump that says tables=0 cannot have rows"));
             }
-            let table = match self.db.existing_table(name).await? {
-                Some(table) => table,
-                None => {
-                    let table = self.db.table(name).await.map_err(|error| self.at_line(error))?;
-                    self.created.push(name.to_owned());
-                    table
-                }
-            };
-            self.section(&mut tx, &table).await?;
-            self.sections += 1;
             next = self.reader.section()?;
         }
         Ok(tx.commit().await?)
     }
 
-    async fn section(&mut self, tx: &mut Transaction, table: &Table) -> Result<()> {
+    async fn table_for(&mut self, section: &Section) -> Result<Table> {
+        let name = section.table.as_deref().unwrap_or(&self.args.table);
+        if section.has_own_order {
+            warn(format_args!(
+                "the keys of table {name:?} will sort bytewise, which they did not in LMDB"
+            ));
+        }
+        let is_new = self.db.existing_table(name).await.map_err(|it| self.at_line(it))?.is_none();
+        let table = self.db.table_described_as(name, &section.description).await;
+        let table = table.map_err(|error| self.at_line(error))?;
+        if is_new {
+            self.created.push(name.to_owned());
+        }
+        Ok(table)
+    }
+
+    async fn rows_into(
+        &mut self,
+        tx: &mut Transaction,
+        table: &Table,
+        is_unnamed: bool,
+    ) -> Result<()> {
         let mut piece = Vec::new();
         while let Some(key) = self.reader.key(MAX_KEY_LEN)? {
             self.reader.begin_data()?;
-            let (mut value, mut has_ended) = (tx.create_value(table, key)?, false);
-            while !has_ended {
-                has_ended = self.reader.piece(&mut piece)?;
+            let mut has_ended = self.reader.piece(&mut piece)?;
+            if is_unnamed && has_ended && is_database_record(&key, &piece) {
+                if self.args.skip_named {
+                    continue;
+                }
+                return Err(self.reader.bad(format_args!(
+                    "this is LMDB's own record of its database \"{}\", and not a row; dump the named \
+                     databases with mdb_dump -a, and if the unnamed one has rows too, load this dump \
+                     with --skip-named",
+                    show(&key)
+                )));
+            }
+            let mut value = tx.create_value(table, key)?;
+            loop {
                 value.write(&piece).await.map_err(|error| self.at_line(error))?;
+                if has_ended {
+                    break;
+                }
+                has_ended = self.reader.piece(&mut piece)?;
             }
             value.finish().await?;
             self.rows += 1;
@@ -117,8 +148,8 @@ impl Load<'_> {
     }
 
     fn at_line(&self, error: yieldstore::Error) -> anyhow::Error {
-        use yieldstore::ErrorKind::{InvalidInput, ValueTooLarge};
-        if matches!(error.kind(), InvalidInput | ValueTooLarge) {
+        use yieldstore::ErrorKind::{InvalidInput, TypeMismatch, ValueTooLarge};
+        if matches!(error.kind(), InvalidInput | TypeMismatch | ValueTooLarge) {
             self.reader.bad(error)
         } else {
             error.into()

@@ -3,9 +3,11 @@
 //! A dump has one section for each table. A section begins with `name=value` lines, up to
 //! `HEADER=END`. Then each key and each value has a line that starts with a space, up to `DATA=END`.
 
+mod lmdb_record;
 mod read;
 mod write;
 
+pub use lmdb_record::is_database_record;
 pub use read::{Reader, Section};
 pub use write::Writer;
 

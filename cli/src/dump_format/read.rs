@@ -7,16 +7,21 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::Form;
 use crate::{
-    escape::{hex_pair, show},
+    escape::{self, hex_pair, show},
     session::Failure,
 };
 
 const MAX_HEADER_LINE_LEN: u64 = 4096;
 const PIECE_LEN: u64 = 1 << 18;
 
+#[derive(Default)]
 pub struct Section {
     /// Absent for LMDB's unnamed database.
     pub table: Option<String>,
+    /// What yieldstore has recorded about a typed table, and otherwise empty.
+    pub description: String,
+    /// Whether the section only says that the database had no tables.
+    pub is_placeholder: bool,
     /// Whether LMDB sorted the keys in another order than bytewise.
     pub has_own_order: bool,
 }
@@ -81,7 +86,8 @@ impl Reader {
 
     /// Reads the next section's header.
     pub fn section(&mut self) -> Result<Option<Section>> {
-        let (mut section, mut has_begun) = (Section { table: None, has_own_order: false }, false);
+        let mut section = Section::default();
+        let mut has_begun = false;
         let mut duplicates = false;
         self.form = Form::Hex;
         while let Some(line) = self.keyword_line()? {
@@ -112,6 +118,12 @@ impl Reader {
                     return Err(self.bad(format_args!("{} is not supported here", show(line))));
                 }
                 ("database", _) => section.table = Some(value.to_owned()),
+                ("description", _) => {
+                    let bytes =
+                        escape::parse(value.trim().as_bytes()).map_err(|why| self.bad(why))?;
+                    section.description = String::from_utf8(bytes).map_err(|why| self.bad(why))?;
+                }
+                ("tables", "0") => section.is_placeholder = true,
                 ("duplicates" | "dupsort" | "dupfixed", flag) => duplicates |= flag != "0",
                 ("integerkey" | "reversekey", flag) => section.has_own_order |= flag != "0",
                 _ => {}

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use super::Form;
+use crate::escape::show;
 
 pub struct Writer<W> {
     pub out: W,
@@ -12,12 +13,27 @@ pub struct Writer<W> {
 }
 
 impl<W: Write> Writer<W> {
-    pub fn begin_table(&mut self, name: &str) -> io::Result<()> {
-        let (form, map) =
-            (if self.form == Form::Hex { "bytevalue" } else { "print" }, self.map_bytes);
+    /// `mdb_load` skips the description of a typed table, with a warning.
+    pub fn begin_table(&mut self, name: &str, description: &str) -> io::Result<()> {
+        let mut lines = format!("database={name}");
+        if !description.is_empty() {
+            lines += &format!("\ndescription={}", show(description.as_bytes()));
+        }
+        self.header(&lines)
+    }
+
+    /// Writes the dump of a database without tables. An empty file would look like a failed dump.
+    pub fn no_tables(&mut self) -> io::Result<()> {
+        self.header("tables=0")?;
+        self.end_table()
+    }
+
+    fn header(&mut self, lines: &str) -> io::Result<()> {
+        let form = if self.form == Form::Hex { "bytevalue" } else { "print" };
+        let map = self.map_bytes;
         writeln!(
             self.out,
-            "VERSION=3\nformat={form}\ndatabase={name}\ntype=btree\nmapsize={map}\nHEADER=END"
+            "VERSION=3\nformat={form}\n{lines}\ntype=btree\nmapsize={map}\nHEADER=END"
         )
     }
 

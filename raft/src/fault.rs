@@ -4,7 +4,7 @@ use std::{error::Error, io};
 
 use openraft::{AnyError, ErrorSubject, ErrorVerb, NodeId, StorageError, StorageIOError};
 
-pub(crate) type Result<T> = std::result::Result<T, Fault>;
+pub(crate) type Result<T, E = Fault> = std::result::Result<T, E>;
 
 /// Any error, before it is known which of openraft's calls it fails.
 pub(crate) struct Fault(Box<AnyError>);

@@ -76,6 +76,7 @@
 //! that is newer than the one it asked for.
 
 mod application;
+mod encoding;
 mod fault;
 mod log;
 mod machine;

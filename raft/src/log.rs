@@ -14,8 +14,9 @@ use openraft::{
 use yieldstore::{Durability, Transaction};
 
 use crate::{
+    encoding::{decode, encode},
     fault::{Fault, Result},
-    store::{APPLIED, COMMITTED, LogIdOf, PURGED, Store, VOTE, decode, encode},
+    store::{APPLIED, COMMITTED, LogIdOf, PURGED, Store, VOTE},
 };
 
 /// A batch for a follower ends with the entry that takes it to this size.
@@ -87,10 +88,7 @@ impl<C: RaftTypeConfig> LogStore<C> {
     }
 
     fn row(entry: C::Entry) -> Result<([u8; 8], Vec<u8>)> {
-        let bytes = encode(&entry)?;
-        // Once stored, an entry that does not decode would keep the node from ever starting again.
-        decode::<C::Entry>(&bytes)?;
-        Ok((entry.get_log_id().index.to_be_bytes(), bytes))
+        Ok((entry.get_log_id().index.to_be_bytes(), encode(&entry)?))
     }
 }
 

@@ -12,9 +12,10 @@ use yieldstore::{Durability, Table, Transaction};
 
 use crate::{
     SnapshotData,
+    encoding::{decode, encode},
     fault::{Fault, Result},
     spool::{Spool, SpoolFile},
-    store::{APPLIED, MEMBERSHIP, Store, decode, encode},
+    store::{APPLIED, MEMBERSHIP, Store},
     stream::{self, Reader},
 };
 
@@ -82,13 +83,8 @@ impl<C: RaftTypeConfig<SnapshotData = SnapshotData>> Snapshots<C> {
 
     async fn write(&self, meta: &MetaOf<C>, tx: Transaction) -> Result<SpoolFile> {
         let SpoolFile { mut file, path } = self.spool.create().await?;
-        stream::write(
-            &mut file,
-            &encode(&(&meta.last_log_id, &meta.last_membership))?,
-            &tx,
-            &self.tables,
-        )
-        .await?;
+        let its_meta = encode(&(meta.last_log_id.clone(), meta.last_membership.clone()))?;
+        stream::write(&mut file, &its_meta, &self.store.db, &tx, &self.tables).await?;
         self.keep(meta, &path);
         Ok(SpoolFile::reopen(path).await?)
     }
@@ -140,7 +136,7 @@ impl<C: RaftTypeConfig<SnapshotData = SnapshotData>> Snapshots<C> {
         for table in &self.tables {
             tx.delete_range(table, ..).await?;
         }
-        reader.load(tx, &self.tables).await?;
+        reader.load(&self.store.db, tx, &self.tables).await?;
         self.store.put(tx, APPLIED, &meta.last_log_id).await?;
         self.store.put(tx, MEMBERSHIP, &meta.last_membership).await?;
         match &meta.last_log_id {

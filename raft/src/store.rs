@@ -1,10 +1,13 @@
-//! The two tables that this crate keeps, and the encoding of their rows.
+//! The two tables that this crate keeps.
 
 use openraft::{LogId, NodeId, RaftTypeConfig, StoredMembership};
 use serde::{Serialize, de::DeserializeOwned};
 use yieldstore::{Database, Durability, Table, Transaction};
 
-use crate::fault::{Fault, Result};
+use crate::{
+    encoding::{decode, encode},
+    fault::{Fault, Result},
+};
 
 /// The version of everything in the two tables.
 const VERSION: u32 = 1;
@@ -48,7 +51,7 @@ impl Store {
     }
 
     /// Reads a row of the meta table.
-    pub(crate) async fn get<T: DeserializeOwned>(
+    pub(crate) async fn get<T: Serialize + DeserializeOwned>(
         &self,
         tx: &Transaction,
         key: &str,
@@ -61,13 +64,17 @@ impl Store {
         &self,
         tx: &mut Transaction,
         key: &str,
-        value: &(impl Serialize + Sync),
+        value: &(impl Serialize + DeserializeOwned + Sync),
     ) -> Result<()> {
         Ok(tx.put(&self.meta, key, encode(value)?).await?)
     }
 
     /// Writes a row of the meta table durably, in a transaction of its own.
-    pub(crate) async fn save(&self, key: &str, value: &(impl Serialize + Sync)) -> Result<()> {
+    pub(crate) async fn save(
+        &self,
+        key: &str,
+        value: &(impl Serialize + DeserializeOwned + Sync),
+    ) -> Result<()> {
         self.db
             .transact(|mut tx| async move {
                 tx.set_durability(Durability::Immediate);
@@ -107,20 +114,4 @@ pub(crate) fn check_version(subject: &str, found: u32, known: u32) -> Result<()>
         "{subject} has format version {found}, and this release of yieldstore-raft reads only \
          version {known}; use the release that wrote it, or a later one"
     )))
-}
-
-/// Encodes as MessagePack with named fields, so that a type can gain fields.
-///
-/// Serde expects the human-readable forms inside untagged enums and flattened fields whatever the
-/// format says, so an address or a UUID in there is only read back if it was written in that form.
-pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    value.serialize(
-        &mut rmp_serde::Serializer::new(&mut bytes).with_struct_map().with_human_readable(),
-    )?;
-    Ok(bytes)
-}
-
-pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    Ok(T::deserialize(&mut rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable())?)
 }

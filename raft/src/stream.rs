@@ -6,9 +6,9 @@ use crc_fast::{CrcAlgorithm, Digest};
 use futures_util::TryStreamExt;
 use tokio::{
     fs::File,
-    io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, BufReader},
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncSeekExt, AsyncWriteExt, BufReader},
 };
-use yieldstore::{Table, Transaction};
+use yieldstore::{Database, Table, Transaction};
 
 use crate::{
     fault::{Fault, Result},
@@ -25,6 +25,7 @@ const CHECKSUM_BYTES: u64 = 8;
 const END: u8 = 0;
 const TABLE: u8 = 1;
 const ROW: u8 = 2;
+const DESCRIPTION: u8 = 3;
 
 /// How much goes to or from the file at once.
 const PIECE_BYTES: usize = 256 << 10;
@@ -60,6 +61,7 @@ impl Writer<'_> {
 pub(crate) async fn write(
     file: &mut File,
     meta: &[u8],
+    db: &Database,
     tx: &Transaction,
     tables: &[Table],
 ) -> Result<()> {
@@ -69,6 +71,13 @@ pub(crate) async fn write(
     for table in tables {
         out.piece.push(TABLE);
         out.field(table.name().as_bytes()).await?;
+        // The first line names the types. A table with no other has the rows that a receiver expects
+        // where a snapshot says nothing.
+        let description = db.table_description(table.name()).await?.unwrap_or_default();
+        if description.contains('\n') {
+            out.piece.push(DESCRIPTION);
+            out.field(description.as_bytes()).await?;
+        }
         let mut rows = tx.scan(table);
         while let Some((key, value)) = rows.try_next().await? {
             out.piece.push(ROW);
@@ -125,14 +134,21 @@ impl Reader {
     }
 
     /// Puts the rows into the tables that have their names.
-    pub(crate) async fn load(mut self, tx: &mut Transaction, tables: &[Table]) -> Result<()> {
+    pub(crate) async fn load(
+        mut self,
+        db: &Database,
+        tx: &mut Transaction,
+        tables: &[Table],
+    ) -> Result<()> {
         let (mut table, mut key, mut piece) = (None, Vec::new(), Vec::new());
         loop {
             match (self.0.read_u8().await?, table) {
                 (END, _) => return Ok(()),
                 (TABLE, _) => {
                     self.field(&mut piece).await?;
-                    table = Some(find(tables, &piece)?);
+                    let found = find(tables, &piece)?;
+                    self.check_description(db, found.name()).await?;
+                    table = Some(found);
                 }
                 (ROW, Some(table)) => {
                     self.field(&mut key).await?;
@@ -141,6 +157,21 @@ impl Reader {
                 _ => return Err(damaged("it has a record that is unknown or out of place")),
             }
         }
+    }
+
+    /// Refuses the rows of a typed table that this node's table would misread, because it has
+    /// another codec or lays its keys out differently.
+    async fn check_description(&mut self, db: &Database, name: &str) -> Result<()> {
+        let own = db.table_description(name).await?.unwrap_or_default();
+        let mut senders = own.lines().next().unwrap_or_default().as_bytes().to_vec();
+        if self.0.fill_buf().await?.first() == Some(&DESCRIPTION) {
+            self.0.consume(1);
+            self.field(&mut senders).await?;
+        }
+        if !own.is_empty() {
+            db.table_described_as(name, str::from_utf8(&senders)?).await?;
+        }
+        Ok(())
     }
 
     async fn load_value(

@@ -64,6 +64,20 @@ async fn commands_that_need_a_self_describing_encoding_come_back() {
 }
 
 #[tokio::test]
+async fn a_command_is_stored_as_it_is_or_not_at_all() {
+    let mut node = Node::new().await;
+    let patches = [Command::Patch(None, None), Command::Patch(Some(None), Some(()))];
+    let entries = Vec::from_iter((0..).zip(patches).map(|(index, patch)| entry(index, patch)));
+    node.log.blocking_append(entries.clone()).await.unwrap();
+
+    // This would be read back as an address.
+    let ambiguous = Command::Note(Note::Json(json!({ "address": "127.0.0.1" })));
+    let appended = node.log.blocking_append([entry(2, ambiguous)]).await;
+    crate::node::assert_refused(appended, "different value");
+    assert_eq!(node.reopen().await.log.try_get_log_entries(..).await.unwrap(), entries);
+}
+
+#[tokio::test]
 async fn a_batch_for_a_follower_is_bounded_and_never_empty() {
     let mut node = Node::new().await;
     let note = |index, len| entry(index, Command::Note(Note::Json("x".repeat(len).into())));

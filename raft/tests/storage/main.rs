@@ -3,8 +3,10 @@
 // It mostly sleeps, so its name makes it start first and the others run meanwhile.
 mod conformance;
 mod format;
+mod kill;
 mod log;
 mod memory;
 mod node;
 mod snapshot;
 mod state;
+mod typed;

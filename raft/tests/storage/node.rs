@@ -32,6 +32,7 @@ pub enum Command {
     },
     Note(Note),
     Fail,
+    Patch(Option<Option<u8>>, Option<()>),
 }
 
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
@@ -65,7 +66,7 @@ impl Application for Tables {
                 }
                 value.finish().await?;
             }
-            Command::Note(_) => {}
+            Command::Note(_) | Command::Patch(..) => {}
             Command::Fail => return Err("the application gives up".into()),
         }
         Ok(())

@@ -57,7 +57,7 @@ pub use backend::{Access, Destination, Priority, Target};
 pub use error::{Error, ErrorKind, Result};
 pub use executor::{Host, JoinHandle, Runtime, Waited, block_on_within};
 pub use fork::{Process, ProcessBound};
-pub use fs::{File, Folder, Label, Warning, WarningKind};
+pub use fs::{FORMAT_VERSION, File, Folder, Label, Warning, WarningKind};
 pub use memory::{BLOCK_SIZE, Buffer, HUGE_PAGE_SIZE, Mapping, check_node, prefetch};
 pub use metrics::{Counters, Latencies, LatencyCounts};
 pub use os::{Config, available_cores, is_core_allowed};

@@ -1,4 +1,5 @@
-//! A folder that is not a sound database is refused with its path and the cause, and left as it was.
+//! A folder that is not a sound database is refused with its path and the cause, and left as it
+//! was. A file that held nothing needed is made again.
 
 use std::{
     collections::BTreeMap,
@@ -14,9 +15,12 @@ use yieldstore::{Error, ErrorKind, Result};
 use crate::{child::Holder, common, support::*};
 
 const FILES: [&str; 5] = ["doublewrite", "data", "versions", "log", "control"];
+/// The files that a closed database cannot do without, and the others.
+const ESSENTIAL: [&str; 2] = ["data", "control"];
+const EXPENDABLE: [&str; 3] = ["doublewrite", "versions", "log"];
 const VERSION_OFFSET: u64 = 16;
 
-fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+pub fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
 }
@@ -72,25 +76,61 @@ fn every_file_is_refused(damage: fn(&Path), kind: ErrorKind, cause: &'static str
     );
 }
 
-#[test]
-fn an_emptied_file_is_refused() {
-    every_file_is_refused(|path| edit(path).set_len(0).unwrap(), ErrorKind::Corruption, "shorter");
+/// Damages each expendable file in turn, and then all of them.
+async fn expendable_files_are_made_again(damage: fn(&Path)) -> Result<()> {
+    let folder = closed_database().await?;
+    let folder = folder.path();
+    for (round, names) in (0..).zip(EXPENDABLE.chunks(1).chain([&EXPENDABLE[..]])) {
+        println!("damaging {names:?}");
+        names.iter().for_each(|name| damage(&folder.join(name)));
+        let before = contents(folder);
+        let db = common::small().read_only(true).open(folder).await?;
+        assert_eq!(count_filled(&db, &db.table("rows").await?).await?, Holder::ROWS + round);
+        finish(db).await?;
+        assert!(contents(folder) == before, "a read-only open changed the folder");
+
+        let db = common::small().open(folder).await?;
+        let table = db.table("rows").await?;
+        let earlier = db.begin();
+        let new = Holder::ROWS + round;
+        fill(&db, &table, new..new + 1).await?;
+        // Stamps go on above the old ones, so snapshots tell old rows from new.
+        assert!(earlier.get(&table, new.to_be_bytes()).await?.is_none());
+        assert_eq!(count_filled(&db, &table).await?, new + 1);
+        finish(db).await?;
+    }
+    let db = common::small().open(folder).await?;
+    finish(db).await
 }
 
-#[test]
-fn a_file_cut_inside_its_header_is_refused() {
-    let damage = |path: &Path| edit(path).set_len(100).unwrap();
-    every_file_is_refused(damage, ErrorKind::Corruption, "shorter");
-}
-
-#[test]
-fn a_file_cut_in_half_is_refused() {
-    run(async {
-        // The page copies of a closed database are dead, so losing some is no damage.
-        let files = &FILES[1..];
-        each_is_refused(closed_database().await?, files, halve, ErrorKind::Corruption, "should")
-            .await
+fn only_essential_files_are_refused(damage: fn(&Path), cause: &'static str) {
+    run(async move {
+        each_is_refused(closed_database().await?, &ESSENTIAL, damage, ErrorKind::Corruption, cause)
+            .await?;
+        expendable_files_are_made_again(damage).await
     });
+}
+
+#[test]
+fn an_emptied_file_is_refused_or_made_again() {
+    only_essential_files_are_refused(|path| edit(path).set_len(0).unwrap(), "shorter");
+}
+
+#[test]
+fn a_file_cut_inside_its_header_is_refused_or_made_again() {
+    only_essential_files_are_refused(|path| edit(path).set_len(100).unwrap(), "shorter");
+}
+
+#[test]
+fn a_file_cut_in_half_is_refused_or_made_again() {
+    only_essential_files_are_refused(halve, "should");
+}
+
+#[test]
+fn noise_after_the_header_of_a_file_that_held_nothing_needed_does_no_harm() {
+    run(expendable_files_are_made_again(|path| {
+        edit(path).write_all_at(&noise(0, 8192), 4096).unwrap()
+    }));
 }
 
 #[test]
@@ -101,14 +141,44 @@ fn a_log_cut_in_half_after_a_crash_is_refused() {
 }
 
 #[test]
-fn a_missing_file_is_refused() {
-    every_file_is_refused(|path| fs::remove_file(path).unwrap(), ErrorKind::Corruption, "missing");
+fn after_a_crash_only_the_copies_of_pages_may_be_missing() {
+    let (folder, holder) = Holder::start();
+    drop(holder);
+    fs::remove_file(folder.path().join("doublewrite")).unwrap();
+    let remove = |path: &Path| fs::remove_file(path).unwrap();
+    run(each_is_refused(folder, &["log", "versions"], remove, ErrorKind::Corruption, "missing"));
 }
 
 #[test]
-fn a_file_of_noise_is_refused() {
-    let damage = |path: &Path| fs::write(path, noise(0, 1 << 16)).unwrap();
-    every_file_is_refused(damage, ErrorKind::Corruption, "yieldstore file");
+fn a_missing_file_is_refused_or_made_again() {
+    only_essential_files_are_refused(|path| fs::remove_file(path).unwrap(), "missing");
+}
+
+#[test]
+fn a_file_of_noise_is_refused_or_made_again() {
+    only_essential_files_are_refused(
+        |path| fs::write(path, noise(0, 1 << 16)).unwrap(),
+        "yieldstore file",
+    );
+}
+
+#[test]
+fn what_desktops_and_version_control_leave_does_not_block_a_creation_or_a_backup() {
+    run(async {
+        let folders = [common::folder(), common::folder()];
+        let litter = [".DS_Store", "._data", "Thumbs.db", "desktop.ini", ".directory", ".gitkeep"];
+        for folder in &folders {
+            litter.iter().for_each(|name| fs::write(folder.path().join(name), "kept").unwrap());
+            fs::create_dir(folder.path().join(".git")).unwrap();
+        }
+        let db = common::small().open(folders[0].path()).await?;
+        db.backup(folders[1].path()).await?;
+        finish(db).await?;
+        for (folder, name) in folders.iter().flat_map(|folder| litter.map(|name| (folder, name))) {
+            assert_eq!(fs::read(folder.path().join(name)).unwrap(), b"kept");
+        }
+        Ok(())
+    });
 }
 
 #[test]
@@ -158,8 +228,12 @@ fn a_folder_of_unrelated_files_is_refused_even_if_their_names_are_familiar() {
         {
             let folder = common::folder();
             let folder = folder.path();
+            let stranger = names.iter().find(|&&name| name != "control.new").unwrap();
             names.iter().for_each(|name| fs::write(folder.join(name), "precious").unwrap());
-            mentions(&refusal(folder, folder, ErrorKind::NotADatabase).await, &["not a database"]);
+            mentions(
+                &refusal(folder, folder, ErrorKind::NotADatabase).await,
+                &["not a database", &format!("{stranger:?}")],
+            );
         }
         Ok(())
     });

@@ -19,11 +19,28 @@ pub(crate) struct Checkpoint {
     cut: Cut,
     /// The least length of each space's file.
     lengths: [u64; 2],
+    /// The transactions' clock at the last clean close, which is all that the versions file of a
+    /// closed database holds. Format version 1 does not record it.
+    clock_at_close: Option<u64>,
 }
 
 impl Checkpoint {
-    pub(super) fn new(sequence: u64, cut: Cut, lengths: [u64; 2]) -> Self {
-        Self { sequence, cut, lengths }
+    pub(super) fn new(
+        sequence: u64,
+        cut: Cut,
+        lengths: [u64; 2],
+        clock_at_close: Option<u64>,
+    ) -> Self {
+        Self { sequence, cut, lengths, clock_at_close }
+    }
+
+    /// Whether the database was closed, and so has no log to replay.
+    pub(crate) fn is_closed(&self) -> bool {
+        self.cut.first_batches.is_empty()
+    }
+
+    pub(super) fn clock_at_close(&self) -> Option<u64> {
+        self.clock_at_close
     }
 
     pub(crate) fn sequence(&self) -> u64 {
@@ -70,6 +87,7 @@ impl Checkpoint {
         fields.extend(segment_size.to_le_bytes());
         fields.extend((first_batches.len() as u32).to_le_bytes());
         first_batches.iter().for_each(|&batch| fields.put_u64(batch));
+        fields.put_u64(self.clock_at_close.map_or(0, |clock| clock + 1));
         let mut block = Buffer::zeroed(BLOCK_SIZE);
         block[..fields.len()].copy_from_slice(&fields);
         codec::seal(&mut block);
@@ -82,12 +100,14 @@ impl Checkpoint {
         let (sequence, generation, after) = (fields.u64()?, fields.u64()?, Gsn(fields.u64()?));
         let (lengths, segment_size) = ([fields.u64()?, fields.u64()?], fields.u32()?);
         let first_batches = (0..fields.u32()?).map(|_| fields.u64()).collect::<Option<_>>()?;
+        let clock_at_close = fields.u64()?.checked_sub(1);
         // No real database comes near these, and staying below them rules out overflow.
         (sequence < 1 << 63 && after.0 < 1 << 63).then_some(())?;
         Some(Self {
             sequence,
             cut: Cut { generation, segment_size, after, first_batches },
             lengths,
+            clock_at_close,
         })
     }
 }

@@ -1,9 +1,9 @@
-//! Which files make up a database: their names, creating them, and checking that they belong together.
+//! Which files make up a database, and creating them.
 
-use std::sync::Arc;
+use std::{ffi::OsStr, sync::Arc};
 
 use yieldstore_runtime::{
-    Access, BLOCK_SIZE, Error, ErrorKind, File, Folder, Label, Result, Runtime,
+    Access, BLOCK_SIZE, Error, ErrorKind, FORMAT_VERSION, File, Folder, Label, Result, Runtime,
 };
 use yieldstore_wal::{Cut, Wal};
 
@@ -31,26 +31,69 @@ impl FileKind {
     /// Unlike the other files, it may be missing.
     pub(super) const HOT_LIST: Self = Self { name: "hot", role: *b"hot " };
     /// The files that every database has beside its control file.
-    const PARTS: [Self; 4] = [Self::DATA, Self::VERSIONS, Self::LOG, Self::DOUBLEWRITE];
+    pub(super) const PARTS: [Self; 4] = [Self::DATA, Self::VERSIONS, Self::LOG, Self::DOUBLEWRITE];
 
     pub(super) fn name(self) -> &'static str {
         self.name
     }
 
-    /// Makes a file of this kind that holds only its label, in place of any that is there.
-    pub(super) async fn create(self, folder: &Folder, database: u64) -> Result<Arc<File>> {
+    /// The label that a file of this kind has in this version of the format.
+    pub(super) fn label(self, version: u32, database: u64) -> Label {
+        Label { version, role: self.role, database }
+    }
+
+    /// Makes an empty file of this kind, in place of any that is there.
+    pub(super) async fn create(
+        self,
+        folder: &Folder,
+        version: u32,
+        database: u64,
+    ) -> Result<Arc<File>> {
         let file = folder.open(self.name, true).await?;
         file.resize(0).await?;
-        Label { role: self.role, database }.write(&file).await?;
+        self.label(version, database).write(&file).await?;
+        if self == Self::LOG {
+            Wal::format(&file).await?;
+        }
         Ok(file)
     }
 
-    /// Opens the file, and returns it with the id of the database that its label names.
-    pub(super) async fn open(self, folder: &Folder) -> Result<(Arc<File>, u64)> {
+    /// Opens the file and reads its label, which may be that of another kind.
+    pub(super) async fn open_any(self, folder: &Folder) -> Result<(Arc<File>, Label)> {
         let file = folder.open(self.name, false).await?;
-        let label = Label::read(&file, self.role).await?;
-        Ok((file, label.database))
+        let label = Label::read(&file).await?;
+        Ok((file, label))
     }
+
+    /// Opens the file and reads its label.
+    pub(super) async fn open(self, folder: &Folder) -> Result<(Arc<File>, Label)> {
+        let (file, label) = self.open_any(folder).await?;
+        self.check_role(&file, label).map(|()| (file, label))
+    }
+
+    pub(super) fn check_role(self, file: &File, label: Label) -> Result<()> {
+        if label.role == self.role {
+            Ok(())
+        } else {
+            Err(Error::corruption(file.path(), "it is another of the database's files"))
+        }
+    }
+}
+
+/// Whether this is a name that a file system, a desktop, a sync tool or version control gives to
+/// what it leaves in a folder that its user thinks of as empty.
+fn is_litter(name: &OsStr) -> bool {
+    const NAMES: &str = "lost+found|.snapshot|.snapshots|.zfs|@eaDir|#recycle|CACHEDIR.TAG|.nobackup|\
+        .DS_Store|.localized|.AppleDouble|.Spotlight-V100|.Trashes|.fseventsd|.TemporaryItems|\
+        .DocumentRevisions-V100|.VolumeIcon.icns|.metadata_never_index|__MACOSX|Icon\r|\
+        Thumbs.db|ehthumbs.db|desktop.ini|$RECYCLE.BIN|System Volume Information|\
+        .directory|.stfolder|.stignore|.dropbox|.keep|.placeholder|.empty|.dockerignore|\
+        .git|.gitkeep|.gitignore|.gitattributes|.hg|.hgkeep|.hgignore|.svn|.jj|.bzr|.bzrignore|\
+        CVS|.cvsignore";
+    const PREFIXES: [&str; 4] = ["._", ".Trash", ".nfs", ".fuse_hidden"];
+    let name = name.to_string_lossy();
+    NAMES.split('|').any(|litter| litter.eq_ignore_ascii_case(&name))
+        || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
 }
 
 /// Begins a database unless the folder holds one, and returns the name that its control file has.
@@ -61,21 +104,26 @@ pub(super) async fn find_or_create(
     for_backup: bool,
 ) -> Result<FileKind> {
     let mut names = folder.list().await?;
-    names.retain(|name| name != "lost+found");
+    names.retain(|name| !is_litter(name));
+    names.sort();
     let has = |kind: FileKind| names.iter().any(|found| found == kind.name);
     if has(FileKind::CONTROL) {
         if for_backup {
             let path = folder.path().display();
-            let message = format!("{path} holds a database; give an empty or new folder");
+            let message = format!(
+                "{path} holds a database, with the file \"control\"; give an empty or new folder"
+            );
             return Err(Error::new(ErrorKind::AlreadyExists, message));
         }
         return Ok(FileKind::CONTROL);
     }
     let marker = if for_backup { FileKind::UNFINISHED_BACKUP } else { FileKind::UNFINISHED };
-    let parts = FileKind::PARTS.into_iter().filter(|&part| has(part)).count();
-    let is_interrupted_creation = has(marker) && parts + 1 == names.len();
-    if !(names.is_empty() || is_interrupted_creation) {
-        return Err(refusal(folder, has));
+    // The files of an interrupted creation are ours to replace. Any other is somebody's data.
+    let is_ours = |name: &OsStr| {
+        has(marker) && FileKind::PARTS.iter().chain([&marker]).any(|kind| name == kind.name)
+    };
+    if let Some(stranger) = names.iter().find(|name| !is_ours(name)) {
+        return Err(refusal(folder, stranger, has));
     }
     if folder.access() != Access::Create {
         return Err(Error::no_database(folder.path()));
@@ -84,52 +132,40 @@ pub(super) async fn find_or_create(
     Ok(marker)
 }
 
-/// Opens `control` and then the files of `PARTS`, and returns them with their database's id.
-pub(super) async fn open_all(folder: &Folder, control: FileKind) -> Result<([Arc<File>; 5], u64)> {
-    let mut opened = Vec::new();
-    for kind in [control].into_iter().chain(FileKind::PARTS) {
-        opened.push(kind.open(folder).await?);
-    }
-    // If the labels disagree, the file whose id the fewest others share is the one to blame.
-    let sharers = |id: u64| opened.iter().filter(|(_, other)| *other == id).count();
-    let (rarest, database) = opened.iter().min_by_key(|(_, id)| sharers(*id)).expect("not empty");
-    if sharers(*database) < opened.len() {
-        return Err(foreign(rarest));
-    }
-    Ok((std::array::from_fn(|at| opened[at].0.clone()), *database))
-}
-
 pub(super) fn foreign(file: &File) -> Error {
     Error::corruption(file.path(), "it belongs to another database")
 }
 
 /// The error for a folder that has files but no control file.
-fn refusal(folder: &Folder, has: impl Fn(FileKind) -> bool) -> Error {
+fn refusal(folder: &Folder, stranger: &OsStr, has: impl Fn(FileKind) -> bool) -> Error {
     let path = folder.path().display();
     if has(FileKind::UNFINISHED_BACKUP) {
-        let message = format!("{path} holds a backup that was not finished; make it again");
+        let message = format!(
+            "{path} holds a backup that was not finished, with the file {:?}; make it again",
+            FileKind::UNFINISHED_BACKUP.name
+        );
         return Error::new(ErrorKind::NotADatabase, message);
     }
     if FileKind::PARTS.into_iter().all(has) {
         let what = format_args!("{:?} is missing", FileKind::CONTROL.name);
         return Error::corruption(folder.path(), what);
     }
-    let message =
-        format!("{path} holds files that are not a database; give an empty or new folder");
+    let message = format!(
+        "{path} is not a database, and holds {stranger:?}; move that away, or give an empty or new folder"
+    );
     Error::new(ErrorKind::NotADatabase, message)
 }
 
 async fn create(folder: &Folder, marker: FileKind, database: u64) -> Result<()> {
-    let control = marker.create(folder, database).await?;
-    Checkpoint::new(0, Cut::default(), [BLOCK_SIZE as u64; 2]).write(&control, database).await?;
+    let control = marker.create(folder, FORMAT_VERSION, database).await?;
+    Checkpoint::new(0, Cut::default(), [BLOCK_SIZE as u64; 2], None)
+        .write(&control, database)
+        .await?;
     // The marker is durable before any other file exists, so a crash leaves a folder that is known
     // to be ours.
     folder.sync().await?;
     for part in FileKind::PARTS {
-        let file = part.create(folder, database).await?;
-        if part == FileKind::LOG {
-            Wal::format(&file).await?;
-        }
+        part.create(folder, FORMAT_VERSION, database).await?;
     }
     Ok(())
 }

@@ -2,18 +2,25 @@
 
 mod control;
 mod layout;
+mod open;
+mod salvage;
 mod space_file;
+mod upgrade;
 
 use std::{
     path::Path,
     sync::{Arc, OnceLock},
 };
 
-use yieldstore_runtime::{BLOCK_SIZE, File, Folder, Poison, Result, Runtime};
+use parking_lot::Mutex;
+use yieldstore_runtime::{
+    Access, BLOCK_SIZE, FORMAT_VERSION, File, Folder, Poison, Result, Runtime,
+};
 use yieldstore_wal::{Cut, Wal};
 
 pub(crate) use control::Checkpoint;
 pub(crate) use layout::FileKind;
+use open::Opened;
 use space_file::SpaceFile;
 
 use crate::page::{self, PageId, Space, SpacePaths};
@@ -23,10 +30,13 @@ pub struct Files {
     folder: Arc<Folder>,
     /// The random number in the label of each file.
     database: u64,
+    /// The version of the format that the folder was in at open.
+    version_at_open: u32,
     control: Arc<File>,
     /// The name that the control file had at open, which says whether this open began the database.
     control_kind: FileKind,
     checkpoint_at_open: Checkpoint,
+    clock_at_close: Mutex<Option<u64>>,
     log: Arc<File>,
     /// The writer of the log file. It is absent during redo, which only reads that file.
     wal: OnceLock<Arc<Wal>>,
@@ -39,18 +49,25 @@ impl Files {
     /// Opens the database in `folder`, or begins one if the folder is empty. It changes nothing in
     /// a folder that it refuses. A folder that is to take a backup must hold no database.
     pub async fn open(runtime: &Runtime, folder: Arc<Folder>, for_backup: bool) -> Result<Self> {
-        let control_kind = layout::find_or_create(runtime, &folder, for_backup).await?;
-        let ([control, data, versions, log, doublewrite], database) =
-            layout::open_all(&folder, control_kind).await?;
-        let checkpoint = Checkpoint::read(&control, database).await?;
-        let paths = SpacePaths::new(data.path().into(), versions.path().into());
-        let spaces = [
-            SpaceFile::new(data, checkpoint.length_of(Space::Data)).await?,
-            SpaceFile::new(versions, checkpoint.length_of(Space::Versions)).await?,
-        ];
+        let opened = match layout::find_or_create(runtime, &folder, for_backup).await {
+            Ok(kind) => open::open(&folder, kind).await.map(|opened| (kind, opened)),
+            Err(refusal) => Err(refusal),
+        };
+        let (control_kind, opened) = match opened {
+            Err(refusal) if folder.access() == Access::Salvage => {
+                (FileKind::CONTROL, salvage::open(&folder, refusal).await?)
+            }
+            opened => opened?,
+        };
+        let Opened { database, version, control, checkpoint, data, versions, log, doublewrite } =
+            opened;
+        let paths = SpacePaths::new(data.file().path().into(), versions.file().path().into());
+        let spaces = [data, versions];
         Ok(Self {
             folder,
             database,
+            version_at_open: version,
+            clock_at_close: Mutex::new(checkpoint.clock_at_close()),
             control,
             control_kind,
             checkpoint_at_open: checkpoint,
@@ -88,6 +105,43 @@ impl Files {
         self.space(Space::Versions).written() / BLOCK_SIZE as u64
     }
 
+    /// The transactions' clock at the last clean close, if that recorded it.
+    pub fn clock_at_close(&self) -> Option<u64> {
+        *self.clock_at_close.lock()
+    }
+
+    /// Has the checkpoints from now on record the clock, so that a closed database can do without
+    /// its versions file.
+    pub fn set_clock_at_close(&self, clock: u64) {
+        *self.clock_at_close.lock() = Some(clock);
+    }
+
+    /// Fails if the folder or one of the files has been deleted or replaced.
+    pub async fn verify_in_place(&self) -> Result<()> {
+        let names: Vec<_> =
+            FileKind::PARTS.iter().chain([&FileKind::CONTROL]).map(|kind| kind.name()).collect();
+        self.folder.verify_in_place(&names).await
+    }
+
+    /// Brings a folder of an earlier format up to date. The durable checkpoint must be the start of
+    /// a generation whose logs are still empty.
+    pub(crate) async fn upgrade(&self) -> Result<()> {
+        if self.version_at_open == FORMAT_VERSION {
+            return Ok(());
+        }
+        upgrade::upgrade(&self.folder, &self.control, self.database).await
+    }
+
+    /// Gives a salvage that has read the log an empty one of its own to write to.
+    pub(crate) async fn replace_log(&self) -> Result<()> {
+        assert_eq!(self.folder.access(), Access::Salvage);
+        FileKind::LOG.create(&self.folder, self.version_at_open, self.database).await.map(drop)
+    }
+
+    pub(crate) fn folder(&self) -> &Folder {
+        &self.folder
+    }
+
     /// The folder's path.
     pub(crate) fn path(&self) -> &Path {
         self.folder.path()
@@ -116,7 +170,9 @@ impl Files {
     /// Durably makes `cut` the checkpoint, along with the present lengths of the spaces.
     pub(crate) async fn write_checkpoint(&self, sequence: u64, cut: &Cut) -> Result<()> {
         let lengths = self.spaces.each_ref().map(SpaceFile::written);
-        Checkpoint::new(sequence, cut.clone(), lengths).write(&self.control, self.database).await
+        let checkpoint = Checkpoint::new(sequence, cut.clone(), lengths, self.clock_at_close());
+        checkpoint.write(&self.control, self.database).await?;
+        self.verify_in_place().await
     }
 
     /// The logs, once [`start_wal`](Self::start_wal) has started them.
@@ -162,12 +218,12 @@ impl Files {
     }
 
     pub(crate) async fn create_hot_list(&self) -> Result<Arc<File>> {
-        FileKind::HOT_LIST.create(&self.folder, self.database).await
+        FileKind::HOT_LIST.create(&self.folder, FORMAT_VERSION, self.database).await
     }
 
     pub(crate) async fn open_hot_list(&self) -> Result<Arc<File>> {
-        let (file, database) = FileKind::HOT_LIST.open(&self.folder).await?;
-        if database == self.database { Ok(file) } else { Err(layout::foreign(&file)) }
+        let (file, label) = FileKind::HOT_LIST.open(&self.folder).await?;
+        if label.database == self.database { Ok(file) } else { Err(layout::foreign(&file)) }
     }
 
     /// Makes durable whatever a killed process left readable.

@@ -17,7 +17,7 @@ use crate::{
     eviction::{Evictor, ScanForecast, hot_list},
     files::Files,
     read::Loader,
-    recovery::{Recovered, Redoer, replay_log},
+    recovery::{LostPages, Recovered, Redoer, Salvager, replay_log},
     space::Allocator,
     write::{Checkpointer, Editor, PageWriter, Throttle, WriteBack, step_volume},
 };
@@ -108,14 +108,31 @@ impl Pool {
     /// Repairs torn pages, replays the log and begins a new generation. A crash at any point leaves the
     /// same work for the next open.
     pub fn recover(&self) -> BoxFuture<'_, Result<Recovered>> {
-        let start_redo = |worker, share| {
+        let lost = Arc::<LostPages>::default();
+        let start_redo = move |worker, share| {
             let pool = self.arc();
-            self.runtime.spawn_on(worker, async move { pool.redoer().apply(share).await })
+            let lost = lost.clone();
+            self.runtime.spawn_on(worker, async move {
+                pool.redoer().apply(share, &pool.files, &lost).await
+            })
         };
         Box::pin(async move {
             let (recovered, latest) = replay_log(&self.files, &self.runtime, start_redo).await?;
             self.begin_generation(latest).await?;
             Ok(recovered)
+        })
+    }
+
+    /// Takes the place of [`recover`](Self::recover) in a folder that is open for salvage. It goes on
+    /// past any damage, and leaves warnings with the folder.
+    pub fn salvage(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async {
+            Salvager::new(&self.cache, &self.files, self, &self.poison, self.settings.redo)
+                .run()
+                .await?;
+            self.files.replace_log().await?;
+            // Pages may hold records that the log has lost, so the new generation starts above all.
+            self.begin_generation(Gsn(1 << 62)).await
         })
     }
 
@@ -132,6 +149,7 @@ impl Pool {
         turn.clean_all().await?;
         turn.publish(&first).await?;
         drop(turn);
+        self.files.upgrade().await?;
 
         self.start_logs(&first).await?;
         let pool = self.arc();
@@ -145,19 +163,24 @@ impl Pool {
         Box::pin(async {
             let cut = self.files.checkpoint_at_open().cut();
             let path = self.files.path().display();
-            if !cut.first_batches.is_empty() {
+            if !self.files.checkpoint_at_open().is_closed() {
                 let message = format!(
                     "{path} was not closed, and a read-only open cannot recover it; open it once \
                      for writing, or run `yieldstore check` on it"
                 );
                 return Err(Error::new(ErrorKind::NeedsRecovery, message));
             }
-            let message =
-                format!("{path} is open read-only; open it without that option to change it");
-            self.poison.set(Error::new(ErrorKind::ReadOnly, message));
+            self.become_read_only();
             // Readers ask the logs which records are durable, so there is one, which stays empty.
             self.start_logs(&Cut::first(cut.generation, 1, self.settings.log_size, cut.after)).await
         })
+    }
+
+    /// Makes every edit from now on fail as `ReadOnly`.
+    pub fn become_read_only(&self) {
+        let path = self.files.path().display();
+        let message = format!("{path} is open read-only; open it without that option to change it");
+        self.poison.set(Error::new(ErrorKind::ReadOnly, message));
     }
 
     async fn start_logs(&self, first: &Cut) -> Result<()> {

@@ -224,6 +224,11 @@ impl Pool {
         self.allocator.exchange(&self.cache, edit, new, old)
     }
 
+    /// Whether a page of the data space has been handed out.
+    pub fn is_allocated(&self, id: PageId) -> Attempt<bool> {
+        crate::space::is_allocated(&self.cache, id)
+    }
+
     /// Reads every bitmap, one at a time.
     pub fn occupancy(&self) -> BoxFuture<'_, Result<Occupancy>> {
         Box::pin(Occupancy::measure(&self.cache, self))

@@ -5,9 +5,11 @@ use std::{collections::HashSet, ops::Range};
 use yieldstore_runtime::{Poison, Result};
 use yieldstore_wal::{Dependencies, Gsn};
 
+use super::LostPages;
 use crate::{
     attempt::Attempt,
     cache::PageCache,
+    files::Files,
     page::{
         PageId, Redo,
         steps::{self, Section},
@@ -77,9 +79,16 @@ impl<'a> Redoer<'a> {
     }
 
     /// Returns the GSNs of the pages that already had a change.
-    pub(crate) async fn apply(&self, share: Share) -> Result<Dependencies> {
+    pub(crate) async fn apply(
+        &self,
+        share: Share,
+        files: &Files,
+        lost: &LostPages,
+    ) -> Result<Dependencies> {
         let unclean = self.cache.unclean();
         let mut on_disk = Dependencies::default();
+        // A page belongs to one worker, so what the others lose meanwhile is of no concern here.
+        let mut has_losses = !lost.is_empty();
         let mut rest = &share.changes[..];
         while !rest.is_empty() {
             // The loads keep their pages leased until the changes have been applied.
@@ -88,8 +97,18 @@ impl<'a> Redoer<'a> {
                 if unclean.is_over_limit() {
                     self.poison.until(unclean.batch_written(), || !unclean.is_over_limit()).await?;
                 }
-                let redo = || self.redo(change.gsn, share.section(change), &mut on_disk);
-                read::run(self.waiter, redo).await?;
+                let section = share.section(change);
+                if has_losses && steps::formats(section.steps()) {
+                    lost.remove(change.page);
+                } else if has_losses && lost.contains(change.page) {
+                    continue;
+                }
+                let redo = || self.redo(change.gsn, section, &mut on_disk);
+                if let Err(failure) = read::run(self.waiter, redo).await {
+                    self.poison.check()?;
+                    lost.give_up(files, change.page, failure).await?;
+                    has_losses = true;
+                }
             }
         }
         Ok(on_disk)

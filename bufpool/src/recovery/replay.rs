@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use yieldstore_runtime::{Error, JoinHandle, Result, Runtime, codec::Decoder};
-use yieldstore_wal::{Dependencies, Gsn, Replay};
+use yieldstore_runtime::{Error, JoinHandle, Result, Runtime, WarningKind, codec::Decoder};
+use yieldstore_wal::{Dependencies, Gsn, Loss, Replay};
 
 use super::{redo::Share, torn_pages};
 use crate::{files::Files, page::steps::Section};
@@ -19,7 +19,7 @@ pub struct Recovered {
     pub records: u64,
     /// The pages that were restored from the double-write file.
     pub torn_pages: usize,
-    /// The logs whose written tail rested on a record that was lost.
+    /// The ends of logs that were torn, or rested on a record that was lost.
     pub discarded_tails: usize,
 }
 
@@ -52,7 +52,7 @@ pub(crate) async fn replay_log(
         records += count;
         if runtime.now() >= next_report {
             next_report += PROGRESS_INTERVAL;
-            let percent = replay.percent_done(cut);
+            let percent = replay.percent_done();
             tracing::info!(path = %files.path().display(), records, percent, "replaying the log");
         }
         let shares = shares.into_iter().enumerate();
@@ -65,8 +65,24 @@ pub(crate) async fn replay_log(
         let what = format_args!("it has lost record {lost}, which a page holds");
         return Err(Error::corruption(files.log().path(), what));
     }
-    let discarded_tails = replay.discarded_tails();
+    replay.losses().iter().for_each(|&loss| report(files, loss));
+    let discarded_tails = replay.losses().len();
     Ok((Recovered { records, torn_pages, discarded_tails }, replay.latest()))
+}
+
+/// Tells the user of records that were written and are not replayed.
+pub(super) fn report(files: &Files, loss: Loss) {
+    let (kind, meaning) = match loss {
+        Loss::TornBatch(..) | Loss::OrphanedTail(_) => (
+            WarningKind::LogTailDiscarded,
+            "that end of the log is discarded, and held no durable commit unless it was damaged after the crash",
+        ),
+        Loss::DamagedBatch(..) => (
+            WarningKind::Damage,
+            "in every table that was written from then on, rows may be missing, out of date or wrong, and transactions may be incomplete",
+        ),
+    };
+    files.folder().warn(kind, format_args!("{loss}, so {meaning}"));
 }
 
 /// Returns a share for each worker, and the number of records that went into them.

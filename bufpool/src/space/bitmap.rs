@@ -36,6 +36,16 @@ pub(super) fn bitmap_of(group: usize) -> PageId {
     page_at(group, 1)
 }
 
+pub(crate) fn is_bitmap(id: PageId) -> bool {
+    id == bitmap_of(group_of(id))
+}
+
+/// Whether a page of the data space has been handed out.
+pub(crate) fn is_allocated(cache: &PageCache, id: PageId) -> Attempt<bool> {
+    let bit = bit_of(id);
+    Ok(Bitmap::latch(cache, group_of(id))?.is_allocated(&(bit..bit + 1)))
+}
+
 pub(super) fn group_of(id: PageId) -> usize {
     (id.number() / GROUP_PAGES as u64) as usize
 }

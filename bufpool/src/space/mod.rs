@@ -8,6 +8,7 @@ mod shrink;
 
 pub(crate) use allocator::Allocator;
 pub use allocator::{Allocation, MAX_RUN, Release};
+pub(crate) use bitmap::{is_allocated, is_bitmap};
 pub use census::Census;
 pub use shrink::Occupancy;
 pub(crate) use shrink::Shrinker;

@@ -8,5 +8,5 @@ mod warning;
 
 pub use file::File;
 pub use folder::Folder;
-pub use label::Label;
+pub use label::{FORMAT_VERSION, Label};
 pub use warning::{Warning, WarningKind};

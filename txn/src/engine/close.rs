@@ -1,12 +1,18 @@
 //! Closing a database.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use yieldstore_bufpool::EditClass;
-use yieldstore_runtime::{Result, Signal};
+use yieldstore_runtime::{Result, Signal, Waited, block_on_within};
 
 use super::{Engine, recovery};
 use crate::undo::FIXED_PAGES;
+
+/// The longest that dropping the last handle blocks its thread.
+const DROP_PATIENCE: Duration = Duration::from_secs(5);
 
 /// How the close has ended, for everybody who waits for it.
 #[derive(Default)]
@@ -36,8 +42,26 @@ impl Engine {
         outcome
     }
 
+    /// Closes the database because its last handle is gone.
+    ///
+    /// The process may be about to exit, which would lose deferred commits and leave the database in
+    /// need of recovery. So the caller's thread waits, unless it is one that the close itself needs.
+    pub(super) fn close_on_drop(self: &Arc<Self>) {
+        if !self.process.is_current() {
+            return;
+        }
+        self.begin_close();
+        let closed = async { drop(self.shutdown.outcome().await) };
+        if block_on_within(DROP_PATIENCE, closed) == Waited::TimedOut {
+            let path = self.folder.path().display();
+            tracing::warn!(
+                "{path} is still closing in the background; await Database::close to be sure that it has finished"
+            );
+        }
+    }
+
     /// Starts closing, unless that has begun. It never blocks.
-    pub(super) fn begin_close(self: &Arc<Self>) {
+    fn begin_close(self: &Arc<Self>) {
         if !self.store.begin_closing() {
             return;
         }
@@ -58,11 +82,14 @@ impl Engine {
         }
         let pool = self.pool();
         pool.refuse(EditClass::Commit);
+        // The commits go to disk first, in case the process does not wait for the rest.
+        pool.wal().latest().iter().for_each(|gsn| pool.wal().demand(gsn));
         self.gc.stop().await;
         // A compaction's merges are still accepted, and must not run inside a table that is being freed.
         let _no_compaction = self.lock_for_compaction().await;
         pool.poison().check()?;
-        recovery::empty_undo_logs(&self.runtime, &self.store).await?;
+        let emptied = recovery::empty_undo_logs(&self.runtime, &self.store).await?;
+        pool.files().set_clock_at_close(emptied.clock.0);
         pool.checkpoint_at_rest(FIXED_PAGES, true).await?;
         if pool.files().is_backup() {
             return Ok(());

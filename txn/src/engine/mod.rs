@@ -5,14 +5,16 @@ mod deferred;
 mod metrics;
 mod open;
 mod recovery;
+mod salvage;
 mod session;
+mod watchdog;
 
 use std::sync::Arc;
 
 use futures_util::lock::{Mutex as AsyncMutex, MutexGuard as AsyncMutexGuard};
 use yieldstore_bufpool::Pool;
 use yieldstore_index::Contention;
-use yieldstore_runtime::{Access, Folder, Result, Runtime};
+use yieldstore_runtime::{Folder, Process, Result, Runtime, Warning};
 
 use self::{close::Shutdown, deferred::DeferredCommits, metrics::Metrics};
 pub use self::{metrics::Stats, open::Config};
@@ -25,6 +27,7 @@ use crate::{catalog::Catalog, gc::GarbageCollector, mvcc::VersionStore, row::Tim
 /// Owns the parts of an open database, and lends each to whoever needs it.
 pub(crate) struct Engine {
     runtime: Runtime,
+    process: Process,
     folder: Arc<Folder>,
     store: Arc<VersionStore>,
     gc: GarbageCollector,
@@ -43,6 +46,7 @@ impl Engine {
         Self {
             gc: GarbageCollector::new(runtime.clone(), store.clone()),
             runtime,
+            process: Process::current(),
             folder,
             store,
             contention: Contention::default(),
@@ -100,7 +104,21 @@ impl Engine {
     }
 
     pub(crate) fn is_read_only(&self) -> bool {
-        self.folder.access() == Access::Read
+        self.folder.access().is_read_only()
+    }
+
+    /// What the open found wrong, and got past.
+    pub(crate) fn warnings(&self) -> Vec<Warning> {
+        self.folder.warnings()
+    }
+
+    /// Fails, and stops all writes, if the folder or one of its files has been deleted or replaced.
+    pub(crate) async fn verify_in_place(&self) -> Result<()> {
+        self.pool()
+            .files()
+            .verify_in_place()
+            .await
+            .inspect_err(|error| self.pool().poison().set(error.clone()))
     }
 
     /// Waits until no other serializable transaction is committing.

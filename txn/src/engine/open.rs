@@ -9,7 +9,7 @@ use yieldstore_runtime::{
 };
 use yieldstore_wal::LogId;
 
-use super::{Engine, Sessions, recovery};
+use super::{Engine, Sessions, recovery, salvage, watchdog};
 use crate::{
     catalog,
     mvcc::VersionStore,
@@ -102,15 +102,18 @@ async fn start(
         favours: yieldstore_index::is_inner,
     };
     let pool = Pool::start(&runtime, files, settings).await?;
-    let clock = if config.access == Access::Read {
-        pool.begin_reading().await?;
-        pool.run(|| Directory::read(&pool)).await?.clock
-    } else {
-        recover(&runtime, folder.path(), &pool, purpose).await?
+    let clock = match config.access {
+        Access::Read => {
+            pool.begin_reading().await?;
+            pool.run(|| Directory::read(&pool)).await?.clock
+        }
+        Access::Salvage => salvage::recover(&folder, &pool).await?,
+        Access::Write | Access::Create => recover(&runtime, folder.path(), &pool, purpose).await?,
     };
     let engine = Engine::new(runtime, folder, pool.clone(), clock);
     if !engine.is_read_only() {
         engine.gc.start();
+        watchdog::start(&engine.runtime, pool.clone());
     }
     pool.warm_up();
     Ok(Sessions::new(engine))
@@ -130,6 +133,10 @@ async fn recover(
         create(pool, purpose).await?;
     }
     let Directory { clock, heads } = pool.run(|| Directory::read(pool)).await?;
+    if Directory::is_missing(pool) {
+        pool.run(|| Directory::reset(pool, clock)).await?;
+        pool.checkpoint_at_rest(FIXED_PAGES, false).await?;
+    }
     if heads.is_empty() {
         return Ok(clock);
     }

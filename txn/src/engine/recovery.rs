@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use futures_util::future::join_all;
-use yieldstore_bufpool::PageId;
+use yieldstore_bufpool::{PageId, Pool};
 use yieldstore_runtime::{Result, Runtime};
 use yieldstore_wal::LogId;
 
@@ -65,11 +65,23 @@ async fn roll_back_unfinished(
     log: LogId,
     head: PageId,
 ) -> Result<Emptied> {
+    let (clock, mut unfinished) = find_unfinished(store.pool(), head).await?;
+    for (&stamp, last) in &mut unfinished {
+        Rollback::new(&store, log, stamp).run(last, Address::NONE).await?;
+    }
+    Ok(Emptied { clock, rolled_back: unfinished.len() })
+}
+
+/// The highest stamp in an undo log, and the newest record in effect of each transaction that has
+/// no commit record.
+pub(super) async fn find_unfinished(
+    pool: &Pool,
+    head: PageId,
+) -> Result<(Timestamp, BTreeMap<Timestamp, Address>)> {
     let mut clock = Timestamp(0);
-    // The newest record in effect of each transaction.
     let mut unfinished = BTreeMap::new();
     UndoReader::new(head)
-        .visit_all(store.pool(), |address, record| {
+        .visit_all(pool, |address, record| {
             clock = clock.max(record.stamp);
             match record.event {
                 Event::Commit => drop(unfinished.remove(&record.stamp)),
@@ -78,8 +90,5 @@ async fn roll_back_unfinished(
             }
         })
         .await?;
-    for (&stamp, last) in &mut unfinished {
-        Rollback::new(&store, log, stamp).run(last, Address::NONE).await?;
-    }
-    Ok(Emptied { clock, rolled_back: unfinished.len() })
+    Ok((clock, unfinished))
 }

@@ -23,7 +23,7 @@ struct CloseOnDrop(Arc<Engine>);
 
 impl Drop for CloseOnDrop {
     fn drop(&mut self) {
-        self.0.begin_close();
+        self.0.close_on_drop();
     }
 }
 

@@ -10,6 +10,10 @@ const DIRECTORY_PAGE: PageId = PageId::new(Space::Versions, 1);
 const CLOCK_WORD: usize = HEADER_LEN / 8;
 const HEADS_WORD: usize = CLOCK_WORD + 1;
 
+/// Where the clock goes on if a database of format version 1 has lost its `versions` file, and with
+/// it the only record of its clock. Ten million stamps a second would take 28 years to get here.
+const ABOVE_ANY_REAL_CLOCK: Timestamp = Timestamp(Timestamp::MAX.0 / 2);
+
 /// The pages at the start of the `versions` file that hold no records: the label and the directory.
 pub(crate) const FIXED_PAGES: u64 = 2;
 
@@ -23,7 +27,20 @@ pub(crate) struct Directory {
 }
 
 impl Directory {
+    /// Whether the `versions` file has just been made, and has no directory on disk yet.
+    pub(crate) fn is_missing(pool: &Pool) -> bool {
+        pool.files().version_pages() < FIXED_PAGES
+    }
+
     pub(crate) fn read(pool: &Pool) -> Attempt<Self> {
+        if Self::is_missing(pool) {
+            let recorded = pool
+                .files()
+                .clock_at_close()
+                .map(Timestamp)
+                .filter(|&clock| clock < Timestamp::MAX);
+            return Ok(Self { clock: recorded.unwrap_or(ABOVE_ANY_REAL_CLOCK), heads: Vec::new() });
+        }
         let page = pool.optimistic(DIRECTORY_PAGE)?.share()?;
         let clock = Timestamp(page.word(CLOCK_WORD));
         if page.kind() != DIRECTORY || clock >= Timestamp::MAX {

@@ -64,6 +64,11 @@ pub struct Replay {
 }
 
 impl Replay {
+    /// Checks that `file` has not been cut short.
+    pub async fn verify_length(file: &File) -> Result<()> {
+        segments::checked_length(file).await.map(drop)
+    }
+
     /// Finds the logs in `file`, which must have been synced.
     pub async fn open(file: &Arc<File>, cut: &Cut) -> Result<Self> {
         let len = segments::checked_length(file).await?;
@@ -176,7 +181,7 @@ impl Replay {
     }
 
     /// How much of the batches has been read.
-    pub fn percent_done(&self, _: &Cut) -> u64 {
+    pub fn percent_done(&self) -> u64 {
         100 * self.readers.iter().map(Reader::batches_read).sum::<u64>() / self.batches.max(1)
     }
 
@@ -188,10 +193,5 @@ impl Replay {
     /// What has been left out so far.
     pub fn losses(&self) -> &[Loss] {
         &self.losses
-    }
-
-    /// How many logs had a written tail that was left out.
-    pub fn discarded_tails(&self) -> usize {
-        self.losses.len()
     }
 }

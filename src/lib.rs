@@ -10,7 +10,9 @@ mod transaction;
 #[cfg(feature = "typed")]
 mod typed;
 
-pub use database::{Database, Durability, FarMemory, JoinHandle, Options, Runtime, Table};
+pub use database::{
+    Database, Durability, FarMemory, JoinHandle, Options, Runtime, Table, Warning, WarningKind,
+};
 pub use error::{Error, ErrorKind, Result};
 pub use stats::{Latency, Stats, TableStats};
 pub use transaction::{

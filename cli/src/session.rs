@@ -55,13 +55,19 @@ impl Session {
                 warn(format_args!("{} was not closed, so it is being recovered", dir.display()));
                 self.write(dir, false).await
             }
-            db => Ok(self.db.insert(db?).clone()),
+            db => Ok(self.keep(db?)),
         }
     }
 
     pub async fn write(&mut self, dir: &Path, create: bool) -> Result<Database> {
         let _bar = spinner("opening");
-        Ok(self.db.insert(self.options.clone().create(create).open(dir).await?).clone())
+        let db = self.options.clone().create(create).open(dir).await?;
+        Ok(self.keep(db))
+    }
+
+    fn keep(&mut self, db: Database) -> Database {
+        db.warnings().iter().for_each(|warning| warn(format_args!("{warning}")));
+        self.db.insert(db).clone()
     }
 
     /// Prints `json` if `--json` was given, and otherwise `text`.

@@ -6,6 +6,7 @@ mod options;
 mod runtime;
 mod table;
 mod task;
+mod warning;
 
 use std::{
     fmt,
@@ -25,14 +26,17 @@ pub use self::{
     runtime::Runtime,
     table::Table,
     task::JoinHandle,
+    warning::{Warning, WarningKind},
 };
 use crate::{Error, Isolation, Result, Stats, Transaction};
 
 /// An open database. Clones are cheap and share it.
 ///
 /// It stays open until [`close`](Self::close), or until the last clone and the last [`Transaction`]
-/// are dropped. It then closes in the background, and an open of the same folder in this process
-/// waits for that.
+/// are dropped. That drop closes it too, and blocks its thread until that is done, for 5 seconds at
+/// most. So a program that just returns from `main` loses nothing, but async code should call
+/// `close`. On a worker the drop does not wait, and an open of the same folder in this process
+/// waits in its place.
 ///
 /// It belongs to the process that opened it. In a child of `fork`, every call on it and on its
 /// transactions fails with [`Closed`](crate::ErrorKind::Closed), and dropping them does nothing.
@@ -43,6 +47,7 @@ struct Inner {
     handle: ProcessBound<Handle>,
     /// What a forked child gets for the counters, since reading them takes locks.
     stats_at_open: Stats,
+    warnings: Vec<Warning>,
     path: PathBuf,
     durability: Durability,
     id: DatabaseId,
@@ -58,9 +63,11 @@ impl Database {
         static OPENS: AtomicU64 = AtomicU64::new(0);
         let id = DatabaseId(OPENS.fetch_add(1, Ordering::Relaxed));
         let stats_at_open = stats_of(&handle);
+        let warnings = handle.warnings().into_iter().map(Warning::new).collect();
         Self(Arc::new(Inner {
             handle: ProcessBound::new(handle),
             stats_at_open,
+            warnings,
             path: path.to_owned(),
             durability,
             id,
@@ -186,6 +193,12 @@ impl Database {
     /// ends. After a failed write it releases everything too, and returns that failure.
     pub async fn close(&self) -> Result<()> {
         self.handle()?.close().await.map_err(Error::from_inner)
+    }
+
+    /// What the open found wrong and got past, such as the discarded end of a log. Each is also
+    /// reported through `tracing`. After a clean close there is normally none.
+    pub fn warnings(&self) -> &[Warning] {
+        &self.0.warnings
     }
 
     /// The counters since the database was opened.

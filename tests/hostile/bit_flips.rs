@@ -1,12 +1,15 @@
-//! One flipped bit in the data file is reported, and never read as data.
+//! One flipped bit is reported, is never read as data, and costs only what it touches.
 
 use std::{fs, os::unix::fs::FileExt, path::Path};
 
+use futures::executor::block_on;
 use rand::RngExt;
 use tempfile::TempDir;
-use yieldstore::{ErrorKind::Corruption, Result};
+use yieldstore::{
+    Database, Durability, ErrorKind::Corruption, Options, Result, Table, WarningKind,
+};
 
-use crate::{common, support::*};
+use crate::{child, common, files::contents, support::*};
 
 const PAGE_SIZE: usize = 4096;
 const VICTIM: u64 = 500;
@@ -93,5 +96,141 @@ fn check_finds_damage_under_a_cached_page_and_get_does_once_the_copy_is_gone() {
         let db = common::small().open(folder.path()).await?;
         fails(db.begin().get(&db.table("rows").await?, key).await, Corruption);
         db.close().await
+    });
+}
+
+/// A log so large that no checkpoint begins, and all that is written stays in it.
+fn without_checkpoints() -> Options {
+    common::small().log_size(4 << 30)
+}
+
+/// What a kill would leave of an open database that is at rest.
+fn as_if_killed(folder: &Path) -> TempDir {
+    let copy = common::folder();
+    for (path, bytes) in contents(folder) {
+        fs::write(copy.path().join(path.file_name().unwrap()), bytes).unwrap();
+    }
+    copy
+}
+
+fn flip_bit(path: &Path, at: usize) {
+    let file = fs::File::options().read(true).write(true).open(path).unwrap();
+    let mut byte = [0];
+    file.read_exact_at(&mut byte, at as u64).unwrap();
+    file.write_all_at(&[byte[0] ^ 4], at as u64).unwrap();
+}
+
+/// Where the value of a row first lies in a file.
+fn place_of(path: &Path, number: u64) -> usize {
+    let marker = &row(number)[..16];
+    fs::read(path)
+        .unwrap()
+        .windows(16)
+        .position(|window| window == marker)
+        .expect("the row is there")
+}
+
+/// Commits the rows one by one from a new thread, which takes the next log.
+fn commit_from_a_new_thread(
+    db: &Database,
+    table: &Table,
+    rows: std::ops::Range<u64>,
+    durability: Durability,
+) {
+    let commit = async {
+        for number in rows {
+            let mut tx = db.begin();
+            tx.set_durability(durability);
+            tx.put(table, number.to_be_bytes(), row(number)).await?;
+            tx.commit().await?;
+        }
+        db.flush().await
+    };
+    std::thread::scope(|scope| scope.spawn(|| block_on(commit)).join().unwrap()).unwrap();
+}
+
+fn kinds_of_warnings(db: &Database) -> Vec<WarningKind> {
+    db.warnings().iter().map(|warning| warning.kind()).collect()
+}
+
+#[test]
+fn damage_in_the_last_batch_of_an_idle_log_is_corruption_once_another_log_has_written() {
+    // In a process of its own, no other test's threads take logs in between.
+    child::isolated(|| {
+        run(async {
+            for (durability, busy_table) in
+                [(Durability::Deferred, "rows"), (Durability::Immediate, "other")]
+            {
+                let folder = common::folder();
+                let db = without_checkpoints().open(folder.path()).await?;
+                let (idle, busy) = (db.table("rows").await?, db.table(busy_table).await?);
+                commit_from_a_new_thread(&db, &idle, 0..1, durability);
+                commit_from_a_new_thread(&db, &busy, 1..200, Durability::Immediate);
+                let killed = as_if_killed(folder.path());
+                db.close().await?;
+
+                let log = killed.path().join("log");
+                let in_records = place_of(&log, 0);
+                for at in [in_records, in_records / PAGE_SIZE * PAGE_SIZE + 9] {
+                    flip_bit(&log, at);
+                    let before = contents(killed.path());
+                    mentions(
+                        &fails(common::small().open(killed.path()).await, Corruption),
+                        &["log", "--salvage"],
+                    );
+                    assert!(contents(killed.path()) == before, "the refusal changed the folder");
+                    flip_bit(&log, at);
+                }
+            }
+            Ok(())
+        });
+    });
+}
+
+#[test]
+fn a_flaw_anywhere_in_the_very_last_batch_is_reported_as_a_discarded_tail() {
+    run(async {
+        let folder = common::folder();
+        let db = without_checkpoints().open(folder.path()).await?;
+        commit_from_a_new_thread(&db, &db.table("rows").await?, 0..2, Durability::Immediate);
+        let in_records = place_of(&folder.path().join("log"), 1);
+        let fields = [0, 4, 8, 16, 24, 32, 36, 38, 40]
+            .map(|field| in_records / PAGE_SIZE * PAGE_SIZE + field);
+        for at in fields.into_iter().chain([in_records]) {
+            let killed = as_if_killed(folder.path());
+            flip_bit(&killed.path().join("log"), at);
+            let recovered = common::small().open(killed.path()).await?;
+            assert_eq!(kinds_of_warnings(&recovered), [WarningKind::LogTailDiscarded], "byte {at}");
+            assert_eq!(count_filled(&recovered, &recovered.table("rows").await?).await?, 1);
+            finish(recovered).await?;
+        }
+        db.close().await
+    });
+}
+
+#[test]
+fn a_damaged_page_that_the_log_changes_does_not_stop_recovery_and_never_comes_back_stale() {
+    run(async {
+        let folder = closed_database().await?;
+        let db = without_checkpoints().open(folder.path()).await?;
+        let mut tx = db.begin();
+        tx.put(&db.table("rows").await?, VICTIM.to_be_bytes(), row(5000)).await?;
+        tx.commit().await?;
+        fill(&db, &db.table("later").await?, 0..10).await?;
+        let killed = as_if_killed(folder.path());
+        db.close().await?;
+        let data = killed.path().join("data");
+        let at = place_of(&data, VICTIM);
+
+        // The second flip mends the page, which by then lacks a commit.
+        for expected in [&[WarningKind::Damage][..], &[]] {
+            flip_bit(&data, at);
+            let db = common::small().open(killed.path()).await?;
+            assert_eq!(kinds_of_warnings(&db), expected);
+            fails(db.begin().get(&db.table("rows").await?, VICTIM.to_be_bytes()).await, Corruption);
+            assert_eq!(count_filled(&db, &db.table("later").await?).await?, 10);
+            db.close().await?;
+        }
+        Ok(())
     });
 }

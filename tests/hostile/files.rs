@@ -8,9 +8,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use tempfile::TempDir;
-use yieldstore::{Error, ErrorKind, Result};
+use yieldstore::{Error, ErrorKind, Result, WarningKind};
 
 use crate::{child::Holder, common, support::*};
 
@@ -100,6 +100,7 @@ async fn expendable_files_are_made_again(damage: fn(&Path)) -> Result<()> {
         finish(db).await?;
     }
     let db = common::small().open(folder).await?;
+    assert!(db.warnings().is_empty(), "{:?}", db.warnings());
     finish(db).await
 }
 
@@ -147,6 +148,20 @@ fn after_a_crash_only_the_copies_of_pages_may_be_missing() {
     fs::remove_file(folder.path().join("doublewrite")).unwrap();
     let remove = |path: &Path| fs::remove_file(path).unwrap();
     run(each_is_refused(folder, &["log", "versions"], remove, ErrorKind::Corruption, "missing"));
+}
+
+#[test]
+fn a_file_that_is_made_again_is_reported() {
+    run(async {
+        let folder = closed_database().await?;
+        fs::remove_file(folder.path().join("log")).unwrap();
+        let db = common::small().open(folder.path()).await?;
+        let [warning] = db.warnings() else { panic!("{:?}", db.warnings()) };
+        assert!(
+            warning.kind() == WarningKind::FileRemade && warning.to_string().contains("\"log\"")
+        );
+        finish(db).await
+    });
 }
 
 #[test]
@@ -264,5 +279,78 @@ fn an_unreadable_page_does_not_fail_the_neighbours_that_were_read_with_it() {
         assert!(count > 500, "the scan ended after {count} rows");
         assert!(tx.get(&table, count.to_be_bytes()).await.is_err(), "row {count} can be read");
         db.close().await
+    });
+}
+
+/// Takes away each file of an open database in turn, and then its folder.
+fn loss_while_open_is_noticed(lose: fn(&Path), fate: &'static str) {
+    run(async move {
+        for (round, name) in FILES.into_iter().chain([""]).enumerate() {
+            let outer = common::folder();
+            let folder = outer.path().join("db");
+            let db = common::small().open(&folder).await?;
+            let table = db.table("rows").await?;
+            fill(&db, &table, 0..10).await?;
+            lose(&if name.is_empty() { folder.clone() } else { folder.join(name) });
+
+            let noticed = match round % 3 {
+                0 => db.check().await,
+                1 => db.close().await,
+                // Twice the size of the log, which forces a checkpoint.
+                _ => {
+                    stream::iter(0..160)
+                        .map(Ok)
+                        .try_for_each(|at| fill(&db, &table, at * 100..at * 100 + 100))
+                        .await
+                }
+            };
+            mentions(&fails(noticed, ErrorKind::Io), &[folder.to_str().unwrap(), name, fate]);
+            if round % 3 != 1 {
+                fails(fill(&db, &table, 0..1).await, ErrorKind::Io);
+                // The message's advice works.
+                db.backup(outer.path().join("rescued")).await?;
+                let copy = common::small().open(outer.path().join("rescued")).await?;
+                assert!(count_filled(&copy, &copy.table("rows").await?).await? >= 10);
+                finish(copy).await?;
+                fails(db.close().await, ErrorKind::Io);
+            }
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_file_or_folder_that_is_deleted_while_open_stops_the_writes() {
+    loss_while_open_is_noticed(
+        |path| fs::remove_file(path).or_else(|_| fs::remove_dir_all(path)).unwrap(),
+        "deleted",
+    );
+}
+
+#[test]
+fn a_file_or_folder_that_is_replaced_while_open_stops_the_writes() {
+    let replace = |path: &Path| {
+        let old = path.with_extension("old");
+        fs::rename(path, &old).unwrap();
+        if old.is_dir() {
+            fs::create_dir(path).unwrap()
+        } else {
+            fs::copy(old, path).map(drop).unwrap()
+        }
+    };
+    loss_while_open_is_noticed(replace, "replaced");
+}
+
+#[test]
+fn a_folder_that_is_only_moved_while_open_goes_on() {
+    run(async {
+        let outer = common::folder();
+        let db = common::small().open(outer.path().join("before")).await?;
+        fs::rename(outer.path().join("before"), outer.path().join("after")).unwrap();
+        fill(&db, &db.table("rows").await?, 0..10).await?;
+        finish(db).await?;
+        let db = common::small().read_only(true).open(outer.path().join("after")).await?;
+        assert_eq!(count_filled(&db, &db.table("rows").await?).await?, 10);
+        finish(db).await
     });
 }

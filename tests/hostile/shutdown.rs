@@ -3,7 +3,7 @@
 use std::{fs, future::pending, path::Path, time::Duration};
 
 use futures::{TryStreamExt, channel::oneshot, future::join_all};
-use yieldstore::{Database, Error, ErrorKind, ErrorKind::Closed, Result, Table};
+use yieldstore::{Database, Durability, Error, ErrorKind, ErrorKind::Closed, Result, Table};
 
 use crate::{child, common, locking::abandon_open, support::*};
 
@@ -153,6 +153,48 @@ fn a_task_may_drop_the_last_handle_of_its_own_database() {
         let (folder, db, table) = fresh().await?;
         store(&db, &table, &[("a", "1")]).await?;
         drop_on_a_worker(db).await;
+        assert_eq!(rows_after_reopening(folder.path()).await?, "a=1");
+        Ok(())
+    });
+}
+
+#[test]
+fn once_the_last_handle_is_dropped_the_process_may_exit() {
+    run(async {
+        for last_is_a_transaction in [false, true] {
+            let (folder, at_exit) = (common::folder(), common::folder());
+            let db = common::small().durability(Durability::Deferred).open(folder.path()).await?;
+            let table = db.table("rows").await?;
+            for number in 0..200 {
+                fill(&db, &table, number..number + 1).await?;
+            }
+            let transaction = last_is_a_transaction.then(|| db.begin());
+            drop(db);
+            drop(transaction);
+            // The control file goes first. It says that the database is closed only if it was by now.
+            for name in ["control", "data", "versions", "log", "doublewrite"] {
+                fs::copy(folder.path().join(name), at_exit.path().join(name)).unwrap();
+            }
+            let db = common::small().read_only(true).open(at_exit.path()).await?;
+            assert_eq!(count_filled(&db, &db.table("rows").await?).await?, 200);
+            finish(db).await?;
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn dropping_the_last_handle_returns_even_if_the_workers_are_stuck() {
+    run(async {
+        let folder = common::folder();
+        let db = common::small().workers(1).open(folder.path()).await?;
+        store(&db, &db.table("rows").await?, &[("a", "1")]).await?;
+        let (release, released) = std::sync::mpsc::channel::<()>();
+        let (stuck, is_stuck) = oneshot::channel();
+        drop(db.spawn(async move { stuck.send(()).map(|()| released.recv()) }));
+        is_stuck.await.unwrap();
+        drop(db);
+        drop(release);
         assert_eq!(rows_after_reopening(folder.path()).await?, "a=1");
         Ok(())
     });

@@ -6,7 +6,7 @@
 use std::{path::Path, sync::Arc};
 
 use futures_util::{FutureExt, TryFutureExt, future::BoxFuture};
-use yieldstore_runtime::{Result, Runtime};
+use yieldstore_runtime::{Result, Runtime, Warning};
 
 use crate::{
     catalog::{TableRef, TableState},
@@ -59,6 +59,11 @@ impl Handle {
     /// Makes every earlier commit durable.
     pub async fn flush(&self) -> Result<()> {
         self.sessions.engine().flush().await
+    }
+
+    /// What the open found wrong, and got past.
+    pub fn warnings(&self) -> Vec<Warning> {
+        self.sessions.engine().warnings()
     }
 
     /// The counters.
@@ -119,7 +124,13 @@ impl Handle {
 
     /// Verifies checksums, tree structure and page accounting. Writers wait meanwhile.
     pub fn check(&self) -> BoxFuture<'_, Result<()>> {
-        maintenance::check(self.sessions.engine()).boxed()
+        let engine = self.sessions.engine();
+        async move {
+            engine.ensure_open()?;
+            engine.verify_in_place().await?;
+            maintenance::check(engine).await
+        }
+        .boxed()
     }
 
     /// Gives as much of the data file back as the open transactions allow.

@@ -1,0 +1,53 @@
+//! What an open found wrong, and got past.
+
+use std::fmt;
+
+use yieldstore_runtime as inner;
+
+/// Something that an open found wrong and got past, from [`Database::warnings`](crate::Database::warnings).
+/// Its message says what was found and what follows from it.
+#[derive(Clone)]
+pub struct Warning(inner::Warning);
+
+/// The class of a [`Warning`].
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+#[non_exhaustive]
+pub enum WarningKind {
+    /// Recovery left out the end of a log. That is normal after a crash, and loses no durable commit.
+    /// But damage to the very last write looks the same, and then the last commits are lost.
+    LogTailDiscarded,
+    /// A file that held nothing needed was missing or damaged. It has been made again, or a read-only
+    /// open does without it.
+    FileRemade,
+    /// Something needed is damaged. After an ordinary open, the calls that need it fail with
+    /// [`Corruption`](crate::ErrorKind::Corruption). After a salvage, rows
+    /// may be missing or wrong in the way that the message says.
+    Damage,
+}
+
+impl Warning {
+    pub(crate) fn new(inner: inner::Warning) -> Self {
+        Self(inner)
+    }
+
+    /// The class of this warning.
+    pub fn kind(&self) -> WarningKind {
+        match self.0.kind {
+            inner::WarningKind::LogTailDiscarded => WarningKind::LogTailDiscarded,
+            inner::WarningKind::FileRemade => WarningKind::FileRemade,
+            inner::WarningKind::Damage => WarningKind::Damage,
+        }
+    }
+}
+
+impl fmt::Debug for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {self}", self.kind())
+    }
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)
+    }
+}

@@ -10,7 +10,7 @@
 //! |---|---|
 //! | `node` | One node: its layout, searching it, building it, and the logged steps that change it. |
 //! | `tree` | Descending from the root to a leaf, for one key or many at once. |
-//! | `structure` | Splits and merges. |
+//! | `structure` | Splits, shifts between neighbours, and merges. |
 //! | `write` | Changing one row under its leaf's latch. |
 //! | `scan` | Reading leaf after leaf, with read-ahead. |
 //! | `maintenance` | Work on a whole tree: verifying it, moving its nodes, and freeing it. |
@@ -21,7 +21,7 @@
 //! - **Validate around the step.** A descent validates the parent before it follows a child pointer,
 //!   and again after it has the child's version. So it never asks for a page that was not the right
 //!   child at that moment.
-//! - **Structure changes are atomic.** A split or merge is one edit, and is never undone. It stamps
+//! - **Structure changes are atomic.** A split, shift or merge is one edit, and is never undone. It stamps
 //!   every node whose key range changes, so that later changes to that node rest on it.
 //! - **The root never moves.** Its page id is the tree's name.
 //! - **Two entries always fit.** Any two entries fit into one node, so splitting always makes room.
@@ -34,6 +34,9 @@
 //! of the keys present, and a scan takes its fences from the parents. Nodes at the edges of the
 //! tree, the root above all, then have useful prefixes and heads, and long keys cost no space in
 //! nodes that do not hold them. The four bytes of a key's head are stored in its slot alone.
+//!
+//! LeanStore splits a full leaf at once. Here a load that is nearly in order first shifts entries into
+//! cached neighbours, as a B*-tree does, so that it leaves full nodes behind.
 //!
 //! LeanStore runs XMerge when it needs a frame. Here a removal starts it, so a tree that fits in
 //! memory shrinks too, and the pool need not know of trees.

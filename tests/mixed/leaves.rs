@@ -6,13 +6,93 @@ use std::sync::{
 };
 
 use futures::{TryStreamExt, executor::block_on};
-use rand::seq::SliceRandom;
-use yieldstore::{Durability, Result};
+use rand::{RngExt, rngs::SmallRng, seq::SliceRandom};
+use yieldstore::{Durability, Result, Value};
 
 use crate::{
     common, eventually,
     rows::{load, value_of},
 };
+
+/// The orders in which a load that is nearly ascending may bring the numbers below `rows`.
+fn nearly_ascending(rows: u64, rng: &mut SmallRng) -> Vec<(&'static str, Vec<u64>)> {
+    let mut delayed = |share: f64, most: u64| {
+        let mut order = Vec::from_iter(0..rows);
+        order.sort_by_cached_key(|row| {
+            row + u64::from(rng.random_bool(share)) * rng.random_range(..most)
+        });
+        order
+    };
+    let in_runs = |order: Vec<u64>, runs| order.iter().map(|row| row % runs * rows + row).collect();
+    vec![
+        ("in order", delayed(0.0, 1)),
+        ("jitter within a leaf", delayed(1.0, 8)),
+        ("jitter over many leaves", delayed(1.0, 500)),
+        ("a few rows far behind", delayed(0.03, rows / 2)),
+        ("several runs", in_runs(delayed(0.0, 1), 5)),
+        ("several runs with jitter", in_runs(delayed(1.0, 60), 3)),
+    ]
+}
+
+/// Loads each order in both directions, and checks the rows and how full their leaves are.
+async fn load_nearly_ordered(rows: u64, value_len: usize) -> Result<()> {
+    let (mut rng, folder) = (common::seeded(), common::folder());
+    let options = common::small().log_size(64 << 20).durability(Durability::Deferred);
+    let db = options.open(folder.path()).await?;
+    let mut sparse = Vec::new();
+    for (name, order) in nearly_ascending(rows, &mut rng) {
+        for (direction, flip) in [("ascending", 0), ("descending", u64::MAX)] {
+            let mut keys: Vec<_> = order.iter().map(|row| row ^ flip).collect();
+            let (table, mut tx) = (db.table(format!("{name}, {direction}")).await?, db.begin());
+            for &key in &keys {
+                tx.put(&table, key.to_be_bytes(), &value_of(key)[..value_len]).await?;
+            }
+            tx.commit().await?;
+            let fill = db.table_stats(&table).await?.leaf_fill;
+            println!("{rows} rows, {}: {fill:.3}", table.name());
+            sparse.extend((fill < 0.85).then(|| table.name().to_owned()));
+
+            keys.sort_unstable();
+            let found: Vec<_> = db.begin().scan(&table).try_collect().await?;
+            let is_right = |(&key, row): (&u64, &(Value, Value))| {
+                *row.0 == key.to_be_bytes() && *row.1 == value_of(key)[..value_len]
+            };
+            assert!(found.len() == keys.len() && keys.iter().zip(&found).all(is_right));
+        }
+    }
+    assert!(sparse.is_empty(), "{sparse:?}");
+    db.check().await?;
+    db.close().await
+}
+
+#[tokio::test]
+async fn a_nearly_ordered_load_in_either_direction_fills_leaves_to_85_percent() -> Result<()> {
+    load_nearly_ordered(3000, 120).await?;
+    load_nearly_ordered(30_000, 120).await?;
+    load_nearly_ordered(12_000, 8).await
+}
+
+#[tokio::test]
+async fn a_random_load_does_not_pay_for_shifting_rows_once_its_table_has_grown() -> Result<()> {
+    const ROWS: u64 = 30_000;
+    let (mut rng, folder) = (common::seeded(), common::folder());
+    let options = common::small().cache_size(128 << 20).log_size(256 << 20);
+    let db = options.open(folder.path()).await?;
+    let table = db.table("rows").await?;
+    let mut bytes_per_row = Vec::new();
+    for _ in 0..3 {
+        let (start, mut tx) = (db.stats().log_bytes, db.begin());
+        for _ in 0..ROWS {
+            tx.put(&table, rng.random::<[u8; 8]>(), [0; 250]).await?;
+        }
+        tx.commit().await?;
+        bytes_per_row.push((db.stats().log_bytes - start) / ROWS);
+    }
+    // A row is logged once, and splits log it about 0.7 times more. Shifts would make that 2.
+    println!("{bytes_per_row:?}");
+    assert!(bytes_per_row[2] < 700, "{bytes_per_row:?}");
+    db.close().await
+}
 
 #[tokio::test]
 async fn leaves_are_70_percent_full_after_70_percent_of_the_rows_go() -> Result<()> {

@@ -47,6 +47,11 @@ impl Gsn {
         LogId(self.0 as u8)
     }
 
+    /// The GSN in `log` whose counter is higher than this one's by `records`.
+    pub fn later_in(self, log: LogId, records: u64) -> Self {
+        Self::new(self.counter() + records, log)
+    }
+
     /// The highest GSN with this one's counter.
     pub(crate) fn in_any_log(self) -> Self {
         Self(self.0 | 0xff)

@@ -10,6 +10,7 @@ pub const MAX_ENTRY_LEN: usize = 1968;
 pub(crate) const NODE: PageKind = PageKind(2);
 const COUNTS_WORD: usize = HEADER_LEN / 8;
 const SHAPE_WORD: usize = COUNTS_WORD + 1;
+pub(crate) const ORDER_CREDIT_OFFSET: usize = SHAPE_WORD * 8 + 4;
 const FIRST_CHILD_WORD: usize = SHAPE_WORD + 1;
 pub(super) const HINTS_WORD: usize = FIRST_CHILD_WORD + 1;
 pub(super) const HINTS: usize = 16;
@@ -138,14 +139,18 @@ pub(crate) struct Shape {
     pub(crate) streak: u8,
     /// The position that would continue the streak.
     pub(crate) expected: u16,
+    /// In a parent of leaves, how much of their growth has come from ordered loads lately.
+    pub(crate) order_credit: u8,
     /// The child below the first separator.
     pub(crate) first_child: u64,
 }
 
 impl Shape {
     pub(crate) fn store(self, page: &mut PageMut<'_>) {
-        let word =
-            u64::from(self.level) | u64::from(self.streak) << 8 | u64::from(self.expected) << 16;
+        let word = u64::from(self.level)
+            | u64::from(self.streak) << 8
+            | u64::from(self.expected) << 16
+            | u64::from(self.order_credit) << 32;
         page.set_word(SHAPE_WORD, word);
         page.set_word(FIRST_CHILD_WORD, self.first_child);
     }
@@ -191,6 +196,7 @@ impl<'a> Node<'a> {
             level: word as u8,
             streak: (word >> 8) as u8,
             expected: (word >> 16) as u16,
+            order_credit: (word >> 32) as u8,
             first_child,
         }
     }

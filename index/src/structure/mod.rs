@@ -2,6 +2,8 @@
 
 mod merge;
 mod nodes;
+mod ordered;
+mod shift;
 mod split;
 mod xmerge;
 

@@ -3,14 +3,15 @@
 use yieldstore_bufpool::{Attempt, Edit, EditClass, Pool};
 use yieldstore_wal::LogId;
 
-use super::nodes::{copy_of, overfull, shortest_between};
+use super::{
+    nodes::{copy_of, overfull, shortest_between},
+    ordered::{ASCENDING_STREAK, ascending_at, credit_after_split, is_at_front},
+    shift::Overflow,
+};
 use crate::{
-    node::{CHILD_LEN, Image, Node, Part, Shape, child_bytes, step},
+    node::{CHILD_LEN, Image, Node, ORDER_CREDIT_OFFSET, Part, Shape, child_bytes, step},
     tree::{Tree, Visit, Waypoint},
 };
-
-/// After this many inserts in a row, each right after the last, more are expected to follow.
-const ASCENDING_STREAK: u8 = 3;
 
 /// Why a leaf is split.
 #[derive(Clone, Copy)]
@@ -36,9 +37,10 @@ impl Tree {
     /// full ancestors takes several calls.
     ///
     /// 1. Find the path to the leaf, and return if it no longer needs to split.
-    /// 2. Choose where to divide the node. If its parent has room for the separator, divide it.
-    /// 3. Otherwise the parent has to split first, so repeat step 2 one level up.
-    /// 4. If even the root is full, give the tree another level.
+    /// 2. If an ordered load has filled the leaf, and a leaf nearby has room, shift entries instead.
+    /// 3. Choose where to divide the node. If its parent has room for the separator, divide it.
+    /// 4. Otherwise the parent has to split first, so repeat step 3 one level up.
+    /// 5. If even the root is full, give the tree another level.
     pub(crate) fn split(
         self,
         pool: &Pool,
@@ -55,8 +57,21 @@ impl Tree {
             SplitReason::Boundary(keep) if (1..full.node.count()).contains(&keep) => Some(keep),
             _ => return Ok(()),
         };
+        let last = |way: &Waypoint<'_>| way.child == way.at.node.count();
+        let mut credit = None;
+        if let (SplitReason::Room(payload_len), Some(&parent)) = (reason, path.last()) {
+            let is_ascending = ascending_at(full.node, position, path.iter().all(last)).is_some();
+            let is_at_front = is_ascending || is_at_front(pool, log, full, position);
+            let overflow =
+                Overflow { parent, leaf: full, key, payload_len, position, is_ascending };
+            if (is_at_front || parent.at.node.shape().order_credit > 0)
+                && let Some(shift) = overflow.plan_shift(pool)?
+            {
+                return shift.apply(pool, edit);
+            }
+            credit = Some(credit_after_split(parent.at.node, is_at_front));
+        }
         while let Some(parent) = path.pop() {
-            let last = |way: &Waypoint<'_>| way.child == way.at.node.count();
             let point = match forced.take() {
                 Some(keep) => Some(SplitPoint::at(full.node, keep)),
                 None => SplitPoint::new(
@@ -70,9 +85,10 @@ impl Tree {
             let point =
                 point.ok_or_else(|| pool.damaged(full.id, "is full without having entries"))?;
             if parent.at.node.fits_new(&point.separator, CHILD_LEN) {
-                return divide(pool, edit, parent, full, &point);
+                return divide(pool, edit, parent, full, &point, credit);
             }
             (full, position) = (parent.at, Err(parent.child));
+            credit = None;
         }
         push_down(pool, edit, full)
     }
@@ -95,11 +111,7 @@ impl SplitPoint {
         rightmost: bool,
     ) -> Option<Self> {
         let (count, shape) = (node.count(), node.shape());
-        let ascending_at = position.err().filter(|&at| {
-            at > 0
-                && (rightmost && at == count
-                    || shape.streak >= ASCENDING_STREAK && usize::from(shape.expected) == at)
-        });
+        let ascending_at = ascending_at(node, position, rightmost);
         (count >= 2).then_some(())?;
         // An ascending load never returns to the keys behind it. Dividing the node at the insert
         // leaves those in a full node, where dividing it in the middle would leave it half empty.
@@ -123,13 +135,15 @@ fn middle(node: Node<'_>) -> usize {
     within_half.count().clamp(1, node.count() - 1)
 }
 
-/// Moves the entries of `full` from `point` on into a new right sibling, and adds that to `parent`.
+/// Moves the entries of `full` from `point` on into a new right sibling, and adds that to `parent`,
+/// which gets the order credit if one is given.
 fn divide<'a>(
     pool: &'a Pool,
     mut edit: Edit<'a>,
     parent: Waypoint<'a>,
     full: Visit<'a>,
     point: &SplitPoint,
+    credit: Option<u8>,
 ) -> Attempt<()> {
     let parent_page = parent.at.guard.upgrade()?;
     let left_page = full.guard.upgrade()?;
@@ -140,6 +154,7 @@ fn divide<'a>(
     let mut shape = Shape {
         level: node.level(),
         streak: if point.ascending { ASCENDING_STREAK } else { 0 },
+        order_credit: node.shape().order_credit,
         ..Shape::default()
     };
     let mut first = point.keep;
@@ -151,12 +166,12 @@ fn divide<'a>(
     let right = Image::new(shape, &[Part::Entries(node, first..node.count())], node.prefix_len());
     let right = right.ok_or_else(|| overfull(pool, full))?;
 
-    step::insert(
-        &mut edit.change(parent_page),
-        parent.child,
-        &point.separator,
-        &[&child_bytes(allocation.first)],
-    );
+    let mut above = edit.change(parent_page);
+    step::insert(&mut above, parent.child, &point.separator, &[&child_bytes(allocation.first)]);
+    if let Some(credit) = credit.filter(|&credit| credit != parent.at.node.shape().order_credit) {
+        above.patch(ORDER_CREDIT_OFFSET, &[credit]);
+    }
+    drop(above);
     // The left node is stamped even if it keeps every entry, because its key range shrinks.
     let mut left = edit.change(left_page);
     if point.keep < node.count() {

@@ -15,5 +15,6 @@ mod fallback;
 mod files;
 mod fork;
 mod locking;
+mod memory;
 mod misuse;
 mod shutdown;

@@ -9,10 +9,14 @@ use crossbeam_utils::CachePadded;
 use yieldstore_runtime::{HUGE_PAGE_SIZE, Mapping, Result};
 
 use super::{FarMemory, table::EntryIndex};
-use crate::page::{PAGE_SIZE, Page, PageId};
+use crate::page::{PAGE_SIZE, Page, PageId, Places};
 
 /// Reads leave this many near frames free, so that a queue of them cannot starve a split.
 pub(crate) const CREATION_RESERVE: usize = 16;
+
+/// How many words of free bits a search reads beside the preferred frame, and then all over the arena.
+const NEARBY_WORDS: usize = 8;
+const SCATTERED_WORDS: usize = 128;
 
 /// The memory that a frame lies in.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -38,6 +42,7 @@ pub(crate) struct Frames {
 pub(crate) struct Arena {
     first: usize,
     len: usize,
+    places: Places,
     /// Eviction starts below half this many free frames, and stops here.
     free_target: usize,
     /// One bit for each frame, so that a particular one can be claimed.
@@ -95,7 +100,7 @@ impl Frames {
     /// The frame that a lookup predicts for the page. It is always a near one.
     #[inline(always)]
     pub(super) fn preferred(&self, id: PageId) -> usize {
-        id.place_among(self.near.len)
+        self.near.places.of(id)
     }
 
     pub(super) fn is_far(&self, frame: usize) -> bool {
@@ -119,7 +124,14 @@ impl Arena {
     fn new(first: usize, len: usize, free_target: usize) -> Self {
         let word = |at: usize| AtomicU64::new(u64::MAX >> 64usize.saturating_sub(len - at));
         let free_bits = (0..len).step_by(64).map(word).collect();
-        Self { first, len, free_target, free_bits, free: CachePadded::new(AtomicUsize::new(len)) }
+        Self {
+            first,
+            len,
+            places: Places::new(len),
+            free_target,
+            free_bits,
+            free: CachePadded::new(AtomicUsize::new(len)),
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -154,16 +166,21 @@ impl Arena {
         word.load(Relaxed) & bit != 0
     }
 
-    /// Takes the frame that the page hashes to if that is free, and otherwise any. It fails rather
+    /// Takes the frame that the page prefers if that is free, and otherwise any. It fails rather
     /// than leave fewer than `reserve` frames free.
     pub(crate) fn take(&self, id: PageId, reserve: usize) -> Option<usize> {
         // Lowering the count first secures a frame, so the endless search below always ends.
         self.free.fetch_update(AcqRel, Relaxed, |free| (free > reserve).then(|| free - 1)).ok()?;
-        let place = id.place_among(self.len);
+        let place = self.places.of(id);
         if self.is_free(self.first + place) && self.claim(self.first + place) {
             return Some(self.first + place);
         }
-        (0..self.free_bits.len()).cycle().skip(place / 64).find_map(|word| {
+        // While the cache fills, its free frames lie together, perhaps far from here. So after the
+        // neighbourhood the search jumps about, and only then goes through every word.
+        let words = self.free_bits.len();
+        let nearby = (place / 64..words).take(NEARBY_WORDS);
+        let scattered = (1..=SCATTERED_WORDS).map(|jump| id.plus(jump).place_among(words));
+        nearby.chain(scattered).chain((0..words).cycle().skip(place / 64)).find_map(|word| {
             let bits = self.free_bits[word].load(Relaxed);
             let frame = self.first + word * 64 + bits.trailing_zeros() as usize;
             (bits != 0 && self.claim(frame)).then_some(frame)

@@ -14,7 +14,7 @@ use super::{
     sync::{AtomicU32, AtomicU64, AtomicUsize, Mutex},
     watt::History,
 };
-use crate::page::PageId;
+use crate::page::{PageId, Places};
 
 /// What an entry holds in place of a page id when it has no page.
 const VACANT: u64 = 0;
@@ -91,7 +91,7 @@ pub(crate) enum Lookup<'a> {
 pub(crate) struct PageTable {
     /// The buckets, and then enough overflow entries for every frame (the Stable Entries rule).
     entries: Mapping<Entry>,
-    buckets: usize,
+    buckets: Places,
     /// The entries from here on have never been used.
     touched: AtomicUsize,
     /// The overflow entries that have been used and are vacant again.
@@ -104,7 +104,7 @@ impl PageTable {
         let entries = Mapping::zeroed(buckets + frames)?;
         Ok(Self {
             entries,
-            buckets,
+            buckets: Places::new(buckets),
             touched: AtomicUsize::new(buckets),
             recycled: Mutex::default(),
         })
@@ -130,7 +130,7 @@ impl PageTable {
 
     #[inline(always)]
     pub(crate) fn bucket(&self, id: PageId) -> &Entry {
-        &self.entries[id.place_among(self.buckets)]
+        &self.entries[self.buckets.of(id)]
     }
 
     #[inline(always)]

@@ -71,8 +71,8 @@ impl PageId {
 
     /// Hashes the id to a number below `places`.
     ///
-    /// Fibonacci hashing spreads a dense run of ids almost evenly, so fewer pages compete for a
-    /// bucket or a frame than under a random hash.
+    /// Fibonacci hashing spreads a dense run of ids almost evenly, so fewer pages share a place
+    /// than under a random hash.
     #[inline]
     pub(crate) fn place_among(self, places: usize) -> usize {
         let hash = self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15);

@@ -3,6 +3,7 @@
 mod bytes;
 mod damage;
 mod id;
+mod places;
 pub(crate) mod steps;
 mod unaligned;
 
@@ -10,4 +11,5 @@ pub(crate) use bytes::identify;
 pub use bytes::{HEADER_LEN, PAGE_SIZE, Page, PageKind, PageMut};
 pub(crate) use damage::SpacePaths;
 pub use id::{PageId, Space};
+pub(crate) use places::Places;
 pub use steps::Redo;

@@ -7,6 +7,8 @@
 mod id;
 #[path = "../../src/cache/latch.rs"]
 mod latch;
+#[path = "../../src/page/places.rs"]
+mod places;
 #[path = "../../src/cache/state.rs"]
 #[expect(dead_code, reason = "the flags play no part in translation")]
 mod state;
@@ -19,7 +21,7 @@ mod sync;
 mod table_models;
 
 mod page {
-    pub(crate) use crate::id::PageId;
+    pub(crate) use crate::{id::PageId, places::Places};
 }
 
 mod watt {

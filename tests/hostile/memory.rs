@@ -1,0 +1,44 @@
+//! A database takes memory in proportion to its data.
+
+use std::fs;
+
+use yieldstore::Options;
+
+use crate::{child, common, support::*};
+
+const MIB: u64 = 1 << 20;
+
+fn resident_bytes() -> u64 {
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
+}
+
+#[test]
+fn memory_follows_the_data_and_not_the_size_of_the_cache() {
+    child::isolated(|| {
+        run(async {
+            for options in [Options::new(), Options::new().cache_size(2 << 30)] {
+                let folder = common::folder();
+                let db = options.workers(2).open(folder.path()).await?;
+                let (table, mut rows) = (db.table("rows").await?, 0);
+                for megabytes in [1, 10] {
+                    while rows < megabytes * 1000 {
+                        fill(&db, &table, rows..rows + 500).await?;
+                        rows += 500;
+                    }
+                    let before = db.stats();
+                    assert_eq!(count_filled(&db, &table).await?, rows);
+                    let (after, resident) = (db.stats(), resident_bytes());
+                    println!("{megabytes} MB of rows: {} MiB resident", resident / MIB);
+                    assert!(resident < 32 * MIB + 2 * megabytes * MIB, "{} MiB", resident / MIB);
+                    // No page has had to make way for another.
+                    assert!(after.predicted_hits - before.predicted_hits >= rows / 4);
+                    assert_eq!(after.pages_moved, 0);
+                }
+                finish(db).await?;
+            }
+            Ok(())
+        });
+    });
+}

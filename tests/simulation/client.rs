@@ -28,7 +28,9 @@ pub struct Workload {
     pub deleting: f64,
     pub large_values: f64,
     pub dropping_futures: f64,
+    /// The database's setting, and the share of transactions that choose the other one.
     pub durability: Durability,
+    pub other_durability: f64,
 }
 
 pub struct Client {
@@ -124,18 +126,14 @@ impl Client {
                 .collect();
             (model.next_id - 1, model.returned.clone(), under_way)
         };
-        let rests_on = if self.workload.durability == Durability::Deferred {
-            visible.clone()
-        } else {
-            BTreeSet::new()
-        };
         let keys: Vec<_> = under_way.iter().map(|id| id.to_be_bytes()).collect();
         let entries = witness.get_many(&self.tables.journal, &keys).await?;
         visible.extend(
             under_way.into_iter().zip(entries).filter_map(|(id, entry)| entry.and(Some(id))),
         );
         let reads = (isolation == Isolation::Serializable).then(BTreeSet::new);
-        Ok(Open { tx, visible, commit: Commit { id, writes: BTreeMap::new(), rests_on }, reads })
+        let commit = Commit { id, writes: BTreeMap::new(), rests_on: BTreeSet::new() };
+        Ok(Open { tx, visible, commit, reads })
     }
 
     pub fn expect(&self, open: &mut Open, row: Row) -> Option<Contents> {
@@ -172,12 +170,15 @@ impl Client {
             return impatiently(patience, open.tx.rollback()).await.unwrap_or(Ok(()));
         }
         let stale = open.reads.iter().flatten().find(|&&row| self.has_changed(&open, row)).copied();
-        let Open { mut tx, commit, .. } = open;
+        let Open { mut tx, mut commit, .. } = open;
+        let durability = self.choose_durability(&mut tx);
         let (id, writes, mut promises) =
             (commit.id, !commit.writes.is_empty(), commit.rests_on.clone());
         if writes {
             tx.put(&self.tables.journal, id.to_be_bytes(), "").await?;
-            promises.insert(id);
+            // A crash may lose deferred commits, but none that had returned before one that it keeps.
+            commit.rests_on.extend(&self.model().returned);
+            promises.extend(commit.rests_on.iter().chain([&id]));
             self.model().commits.push(commit);
         }
         let Some(outcome) = impatiently(patience, tx.commit()).await else { return Ok(()) };
@@ -190,7 +191,7 @@ impl Client {
         );
         assert!(!(writes && failed_before), "a commit was acknowledged after a failed write");
         self.model().returned.extend(writes.then_some(id));
-        if self.workload.durability == Durability::Deferred {
+        if durability == Durability::Deferred {
             if !self.rng.random_bool(0.1) {
                 return Ok(());
             }
@@ -199,6 +200,18 @@ impl Client {
         }
         self.model().promised.extend(promises);
         Ok(())
+    }
+
+    fn choose_durability(&mut self, tx: &mut Transaction) -> Durability {
+        if !self.rng.random_bool(self.workload.other_durability) {
+            return self.workload.durability;
+        }
+        let other = match self.workload.durability {
+            Durability::Immediate => Durability::Deferred,
+            _ => Durability::Immediate,
+        };
+        tx.set_durability(other);
+        other
     }
 
     async fn get(&mut self, open: &mut Open, row: Row) -> Result<()> {

@@ -7,7 +7,7 @@ use std::{
 
 use futures::future::join_all;
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus as Rng, seq::IndexedRandom};
-use yieldstore::{Durability, ErrorKind, FarMemory, Options, Result};
+use yieldstore::{Durability, ErrorKind, FarMemory, Options, Result, Runtime};
 use yieldstore_runtime::{
     sim::{Crash, Failure, Faults, Simulation},
     test_hooks::Safeguard,
@@ -16,6 +16,7 @@ use yieldstore_runtime::{
 use crate::{
     client::{Client, Workload, impatiently},
     model::Model,
+    neighbour::Neighbour,
     tables::Tables,
     upkeep::check_unfinished_backup,
 };
@@ -46,6 +47,11 @@ pub struct Scenario {
     model: Arc<Mutex<Model>>,
     rows: u16,
     most_clients: usize,
+    /// The share of processes that run a second database on the same workers.
+    sharing_workers: f64,
+    neighbour: Neighbour,
+    /// The share of opens that have more than four workers.
+    many_workers: f64,
 }
 
 impl Scenario {
@@ -58,12 +64,21 @@ impl Scenario {
             model: Arc::default(),
             rows,
             most_clients: 12,
+            sharing_workers: 0.15,
+            many_workers: 0.15,
+            neighbour: Neighbour::default(),
         }
     }
 
     /// A scenario with few I/O calls.
     pub fn small(seed: u64) -> Self {
-        Self { rows: 120, most_clients: 3, ..Self::new(seed, None) }
+        Self {
+            rows: 120,
+            most_clients: 3,
+            sharing_workers: 0.0,
+            many_workers: 0.0,
+            ..Self::new(seed, None)
+        }
     }
 
     /// Returns the number of crashes.
@@ -129,13 +144,18 @@ impl Scenario {
         self.try_finish().unwrap();
     }
 
-    async fn process(&mut self, ending: Ending) -> Result<bool> {
+    async fn use_database(&mut self, ending: Ending, shared: Option<Runtime>) -> Result<bool> {
         if let Ending::CrashWhileOpening(steps) = ending {
             self.simulation.crash_after(steps);
         }
         let durability =
             if self.rng.random_bool(0.7) { Durability::Immediate } else { Durability::Deferred };
-        let tables = self.open(durability).await?;
+        let tables = match shared {
+            Some(runtime) => {
+                Tables::open(self.options().runtime(&runtime).durability(durability), "db").await?
+            }
+            None => self.open(durability).await?,
+        };
         self.compare(&tables).await?;
         if let Ending::CrashWhileWorking(steps) = ending {
             self.simulation.crash_after(steps);
@@ -173,11 +193,31 @@ impl Scenario {
         worked.map(|()| false)
     }
 
+    /// Each worker has a log. With more than four, the simulated process also shares its descriptors.
+    fn workers(&mut self) -> usize {
+        if self.rng.random_bool(self.many_workers) {
+            self.rng.random_range(5..=12)
+        } else {
+            self.rng.random_range(1..=4)
+        }
+    }
+
+    /// Runs a process, in which now and then a second database comes and goes on the same workers.
+    async fn process(&mut self, ending: Ending) -> Result<bool> {
+        if !self.rng.random_bool(self.sharing_workers) {
+            return self.use_database(ending, None).await;
+        }
+        let runtime = Runtime::new(self.workers())?;
+        let options = self.options().runtime(&runtime);
+        let visit = self.neighbour.clone().visit(options, Rng::from_rng(&mut self.rng));
+        let (outcome, visited) = futures::join!(self.use_database(ending, Some(runtime)), visit);
+        visited.and(outcome)
+    }
+
     fn options(&mut self) -> Options {
         let (cache, log) =
             (512 << 10 << self.rng.random_range(0..3), 128 << 10 << self.rng.random_range(0..4));
-        let options =
-            Options::new().cache_size(cache).log_size(log).workers(self.rng.random_range(1..=4));
+        let options = Options::new().cache_size(cache).log_size(log).workers(self.workers());
         if self.rng.random_bool(0.6) {
             return options;
         }
@@ -220,6 +260,7 @@ impl Scenario {
             large_values: *[0.0, 0.05, 0.3].choose(rng).unwrap(),
             dropping_futures: *[0.0, 0.05, 0.3].choose(rng).unwrap(),
             durability,
+            other_durability: *[0.0, 0.1, 0.5].choose(rng).unwrap(),
         };
         let client =
             |rng| Client { tables: tables.clone(), model: self.model.clone(), workload, rng };

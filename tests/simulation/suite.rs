@@ -6,6 +6,7 @@ mod client;
 mod compound;
 mod damage;
 mod model;
+mod neighbour;
 mod scenario;
 mod tables;
 mod upkeep;

@@ -43,11 +43,16 @@ pub struct Stats {
     pub version_bytes: u64,
     /// How long the oldest open snapshot has been behind the commits of others.
     pub snapshot_lag: Duration,
-    /// The snapshots that have become old. Versions are collected past them, and each keeps a copy of
-    /// what it sees of the rows that change.
+    /// The snapshots that have become old. Versions are collected past them, and those that they see
+    /// are copied to an archive first.
     pub old_snapshots: u64,
     /// The bytes of those copies.
     pub archive_bytes: u64,
+    /// How long the oldest transaction that has written has stayed open while others committed.
+    pub writer_lag: Duration,
+    /// The open transactions that have written and stayed open for long. Versions are collected past
+    /// them, except for their own.
+    pub long_writers: u64,
     /// The bytes of the data file that have been written, free pages included.
     pub data_bytes: u64,
     /// The times that a writer has waited for the log, a checkpoint, write-back or garbage collection
@@ -84,6 +89,8 @@ impl Stats {
             snapshot_lag: inner.gc.snapshot_lag,
             old_snapshots: inner.gc.old_snapshots,
             archive_bytes: inner.gc.archive_bytes,
+            writer_lag: inner.gc.writer_lag,
+            long_writers: inner.gc.long_writers,
             data_bytes: inner.data_bytes,
             stalls: inner.pool.stalls,
             commit_latency: Latency(inner.commit_latencies),

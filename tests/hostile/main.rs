@@ -14,6 +14,7 @@ mod environment;
 mod fallback;
 mod files;
 mod fork;
+mod garbage;
 mod locking;
 mod memory;
 mod misuse;

@@ -6,11 +6,20 @@ mod collection;
 mod common;
 mod far_memory;
 mod leaves;
+mod long_lived;
+mod many_tables;
+mod queues;
 #[path = "../common/rows.rs"]
 mod rows;
 mod snapshots;
 
 use std::time::{Duration, Instant};
+
+/// The pages that have been looked at, by transactions and by the background tasks.
+fn page_visits(db: &yieldstore::Database) -> u64 {
+    let stats = db.stats();
+    stats.hits + stats.reads
+}
 
 /// Waits for the background tasks to make `condition` true.
 async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {

@@ -13,13 +13,13 @@ use crate::{
 
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 
-async fn open(folder: &tempfile::TempDir) -> Result<Database> {
+pub async fn open(folder: &tempfile::TempDir) -> Result<Database> {
     // The small log keeps the data file up to date.
     common::small().log_size(2 << 20).durability(Durability::Deferred).open(folder.path()).await
 }
 
 /// Writes elsewhere until `count` snapshots are old and collection has passed them.
-async fn age(db: &Database, count: u64) -> Result<()> {
+pub async fn age(db: &Database, count: u64) -> Result<()> {
     let table = &db.table("filler").await?;
     eventually("the snapshots became old", async || {
         let stats = db.stats();

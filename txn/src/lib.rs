@@ -33,9 +33,9 @@
 //!   belongs to a transaction that has rolled back or whose commit is durable.
 //! - **Readers depend on writers.** A transaction that has seen a version is durable only once the
 //!   commit of that version's writer is.
-//! - **Collect behind the horizon.** An undo record is collected only if its stamp is below the
-//!   horizon. Before the horizon passes an open snapshot, the versions which that snapshot still
-//!   needs are copied to an archive.
+//! - **Collect behind the horizon.** An undo record is collected only if its writer has finished and
+//!   its stamp is below the horizon. Any version in it that an open snapshot still needs is copied
+//!   to the archive first.
 //! - **The commit record decides.** Recovery treats a transaction as committed if and only if its
 //!   undo log holds its commit record.
 //!
@@ -47,7 +47,7 @@
 //!   both purposes, so no transaction pins the write-ahead log, and a checkpoint needs no list of
 //!   open writers.
 //! - LeanStore meets old snapshots with a graveyard index, inline version chains and precise
-//!   collection. An archive does the work of all three, and adds nothing to the row format.
+//!   collection. One archive does the work of all three, and adds nothing to the row format.
 
 mod catalog;
 mod engine;

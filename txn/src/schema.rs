@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use yieldstore_bufpool::PageId;
 use yieldstore_index::{MAX_KEY_LEN, Tree};
 use yieldstore_runtime::{Error, ErrorKind, Result};
 
@@ -124,13 +125,12 @@ impl<'a> Schema<'a> {
     /// whether it was there. It must be polled to its end, or the table may stay marked as dropped.
     pub(crate) async fn drop_table(self, name: &str) -> Result<bool> {
         let engine = self.sessions.engine();
-        let _turn = engine.catalog().lock_for_drop().await;
+        let _turn = engine.catalog().lock_roots().await;
         loop {
             let mut transaction = self.begin();
             let Some((tree, _)) = transaction.find(name).await? else { return Ok(false) };
             engine.pool().poison().check()?;
-            // The mark is set before the drop draws its stamp. So every transaction that can still
-            // use the table has a snapshot from before that stamp, which the collector waits for.
+            // From here only the transactions that are open already can use the table.
             let state = engine.catalog().open(tree);
             state.set_dropped(true);
 
@@ -140,12 +140,31 @@ impl<'a> Schema<'a> {
             state.set_dropped(moved.is_ok());
             let outcome = transaction.conclude(moved).await;
             if let Ok(Some(())) = outcome {
-                engine.gc().table_dropped();
+                engine.gc().free_later(tree);
                 return Ok(true);
             }
             state.set_dropped(false);
             outcome?;
         }
+    }
+
+    /// Moves the root of a table to the lowest free page, if the root lies at or beyond `end` and that
+    /// page is lower. The old page is dropped like a table, so it goes once nobody can know of it.
+    /// It does nothing if the table is being renamed.
+    pub(crate) async fn lower_root(self, name: &str, end: PageId) -> Result<()> {
+        let engine = self.sessions.engine();
+        let _turn = engine.catalog().lock_roots().await;
+        let mut transaction = self.begin();
+        let found = transaction.find(name).await?.filter(|(tree, _)| tree.0 >= end);
+        let Some((old, types)) = found else { return Ok(()) };
+        let moved = transaction.move_root(name, old, &types).await;
+        if let Ok(false) = moved {
+            return transaction.0.rollback().await;
+        }
+        if transaction.conclude(moved).await?.is_some() {
+            engine.gc().free_later(old);
+        }
+        Ok(())
     }
 }
 
@@ -177,6 +196,21 @@ impl CatalogTransaction {
         // It writes directly, because `put` would first free a root that has just been allocated.
         self.0.write(TableRef::CATALOG, name.as_bytes(), Content::Inline, &entry.encode()).await?;
         Ok(tree)
+    }
+
+    /// Says whether a lower page was free. The old root gets its hidden entry first, so that it is
+    /// never without one.
+    async fn move_root(&mut self, name: &str, old: Tree, types: &[u8]) -> Result<bool> {
+        let hidden = Entry::untyped(old, Role::User).encode();
+        self.0.put(TableRef::CATALOG, &HiddenTable::Dropped(old).name(), &hidden).await?;
+        let new = self.0.create_tree().await?;
+        if new.0 > old.0 {
+            return Ok(false);
+        }
+        let entry = Entry { tree: new, role: Role::User, types };
+        self.0.write(TableRef::CATALOG, name.as_bytes(), Content::Inline, &entry.encode()).await?;
+        self.0.move_root_at_commit(old, new);
+        Ok(true)
     }
 
     /// The new entry goes in first, so that the tree is never without one.

@@ -71,6 +71,11 @@ impl<'a> Census<'a> {
         }
     }
 
+    /// Accepts the pages that nothing has claimed, because some are known to have been leaked.
+    pub fn forgive_leaks(&mut self) {
+        self.unclaimed.clear();
+    }
+
     /// Checks that no page has leaked, and that every claimed one is intact on disk.
     pub async fn finish(mut self) -> Result<()> {
         if let Some((word, bits)) = self.unclaimed.iter().enumerate().find(|(_, bits)| **bits != 0)

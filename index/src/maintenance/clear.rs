@@ -9,12 +9,12 @@ use crate::{
     node::{NODE, Node, Span},
     scan::{LeafCopy, ReadAhead, Seek},
     structure,
-    tree::Tree,
+    tree::{Tree, forward::FORWARD},
 };
 
 /// How far clearing has come.
 pub enum Cleared {
-    /// Only an empty root is left.
+    /// Only an empty root, or a forward, is left.
     Wholly,
     /// More is left, and these keys have to be removed before the next call.
     UpTo(Vec<Vec<u8>>),
@@ -34,6 +34,9 @@ impl Tree {
         limit: usize,
         owns_pages: impl Fn(&Page, Span) -> bool,
     ) -> Result<Cleared> {
+        if pool.run(|| self.is_forward(pool)).await? {
+            return Ok(Cleared::Wholly);
+        }
         let mut from = Vec::new();
         let mut copy = LeafCopy::default();
         let mut emptied = 0;
@@ -66,8 +69,9 @@ impl Tree {
 
     /// Frees the root of a cleared tree as part of `edit`. The result must outlive the commit.
     pub fn free_root<'a>(self, pool: &'a Pool, edit: &mut Edit<'a>) -> Attempt<Exclusive<'a>> {
-        let root = pool.exclusive(self.0, NODE)?;
-        if Node::new(&root).count() > 0 || Node::new(&root).level() > 0 {
+        let kind = if self.is_forward(pool)? { FORWARD } else { NODE };
+        let root = pool.exclusive(self.0, kind)?;
+        if kind == NODE && (Node::new(&root).count() > 0 || Node::new(&root).level() > 0) {
             return Err(pool.damaged(self.0, "is the root of more than one table").into());
         }
         structure::free(pool, edit, &root).map(|()| root)

@@ -1,6 +1,7 @@
 //! Work on a whole tree.
 
 mod clear;
+mod cut_out;
 mod discover;
 mod relocate;
 mod verify;

@@ -3,7 +3,10 @@
 use yieldstore_bufpool::{Census, Page, PageId, Pool, Purpose};
 use yieldstore_runtime::Result;
 
-use crate::{node::Node, tree::Tree};
+use crate::{
+    node::Node,
+    tree::{Tree, forward::forward_target},
+};
 
 const READ_AHEAD: usize = 64;
 
@@ -53,6 +56,10 @@ impl Walk {
                     .map(|page| self.page.private().copy_from(&page))
             })
             .await?;
+            // The root that a forward leads to is listed as a tree of its own.
+            if pending.level.is_none() && forward_target(pending.id, &self.page).is_some() {
+                continue;
+            }
             let node = Node::new(&self.page);
             let keys = node
                 .verify(pending.level, &pending.low, pending.high.as_deref())

@@ -18,12 +18,12 @@ pub struct Leaves<'a> {
 impl<'a> Leaves<'a> {
     /// A walk that is about to copy the first leaf.
     pub fn new(pool: &'a Pool, tree: Tree) -> Self {
-        Self {
-            pool,
-            ahead: ReadAhead::new(pool, tree),
-            copy: LeafCopy::default(),
-            next: Some(Vec::new()),
-        }
+        Self::starting_at(pool, tree, Vec::new())
+    }
+
+    /// A walk that is about to copy the leaf that covers `key`.
+    pub(crate) fn starting_at(pool: &'a Pool, tree: Tree, key: Vec<u8>) -> Self {
+        Self { pool, ahead: ReadAhead::new(pool, tree), copy: LeafCopy::default(), next: Some(key) }
     }
 
     /// Copies the next leaf, and returns a key that leads to it.

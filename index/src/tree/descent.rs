@@ -1,7 +1,7 @@
 //! Finding a leaf by optimistic lock coupling (*validate around the step*).
 
 use smallvec::SmallVec;
-use yieldstore_bufpool::{Attempt, Edit, Exclusive, Optimistic, PageId, Pool, Stall};
+use yieldstore_bufpool::{Attempt, Edit, Exclusive, Optimistic, PageId, Pool};
 
 use crate::node::{Image, NODE, Node, Shape};
 
@@ -9,7 +9,7 @@ use crate::node::{Image, NODE, Node, Shape};
 const LEAF_PREFETCH_LEN: usize = 384;
 const INNER_PREFETCH_LEN: usize = 128;
 
-/// A tree, named by its root (*the root never moves*).
+/// A tree, named by its root (*the root stays put*).
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Tree(pub PageId);
 
@@ -93,7 +93,7 @@ impl<'a> Descent<'a> {
         if plausible {
             Ok(Visit { id: self.next, guard, node })
         } else {
-            Err(misplaced(pool, self.next, guard))
+            arrive_elsewhere(pool, self.next, guard, self.parent.is_none())
         }
     }
 
@@ -115,13 +115,23 @@ impl<'a> Descent<'a> {
     }
 }
 
-/// A page that is not the expected node is damaged, unless it changed while it was being read.
+/// A page that is not the expected node is damaged, unless it changed while it was being read, or
+/// is the place that the root has moved from.
 #[cold]
-fn misplaced(pool: &Pool, id: PageId, guard: Optimistic<'_>) -> Stall {
-    guard
-        .validate()
-        .err()
-        .unwrap_or_else(|| pool.damaged(id, "is not the node that its parent expects").into())
+fn arrive_elsewhere<'a>(
+    pool: &'a Pool,
+    mut id: PageId,
+    mut guard: Optimistic<'a>,
+    is_root: bool,
+) -> Attempt<Visit<'a>> {
+    if is_root {
+        (id, guard) = super::forward::follow(pool, id, guard)?;
+        if guard.kind() == NODE {
+            return Ok(Visit { id, guard, node: Node::new(guard.page()) });
+        }
+    }
+    guard.validate()?;
+    Err(pool.damaged(id, "is not the node that its parent expects").into())
 }
 
 impl Tree {

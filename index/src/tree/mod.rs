@@ -1,6 +1,7 @@
 //! Finding the leaf of a key.
 
 mod descent;
+pub(crate) mod forward;
 mod interleave;
 
 pub(crate) use descent::{Descent, Waypoint};

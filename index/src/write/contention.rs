@@ -71,6 +71,11 @@ impl Contention {
         Ok(row)
     }
 
+    /// Drops the splits of a tree that is about to be freed, so that no merge comes into it.
+    pub fn forget(&self, tree: Tree) {
+        self.splits.lock().retain(|(other, _)| *other != tree);
+    }
+
     /// Counts one sampled update. Once the leaf should split, it returns the first entry to move
     /// out, which lies midway between the last two rows that collided.
     #[cold]
@@ -96,7 +101,11 @@ impl Contention {
         splits.push_back((tree, key.to_vec()));
         let excess = splits.len() > test_hooks::scaled(STANDING_SPLITS, 4);
         let oldest = splits.pop_front_if(|_| excess);
-        drop(splits);
-        oldest.map_or(Ok(()), |(tree, key)| tree.merge_once(pool, log, &key).map(drop))
+        // The lock is held meanwhile, so that no merge is under way once `forget` has returned.
+        // The merge is optional, and damage in its table must not fail a write to this one.
+        match oldest.map(|(tree, key)| tree.merge_once(pool, log, &key)) {
+            Some(Err(Stall::Failed(_) | Stall::Miss(_)) | Ok(_)) | None => Ok(()),
+            Some(Err(stall)) => Err(stall),
+        }
     }
 }

@@ -24,10 +24,12 @@ pub(crate) fn create(pool: &Pool) -> Attempt<()> {
 pub(crate) enum Role {
     /// A user's table, dropped or not. It owns its large values.
     User = 0,
-    /// Part of an archive. It points to large values that it does not own.
+    /// Part of the archive. It points to large values that it does not own.
     Archive = 1,
     /// The list of retired large values. It owns the extents that have not been freed yet.
     Retired = 2,
+    /// Not a table. The row says that unreadable garbage has been leaked.
+    LeakMark = 3,
 }
 
 /// The value of a catalog row.
@@ -40,6 +42,8 @@ pub(crate) struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
+    pub(super) const UNTYPED_LEN: usize = 8;
+
     pub(crate) fn untyped(tree: Tree, role: Role) -> Self {
         Self { tree, role, types: &[] }
     }
@@ -52,8 +56,8 @@ impl<'a> Entry<'a> {
     pub(crate) fn decode(pool: &Pool, value: &'a [u8]) -> Result<Self> {
         let (word, types) = value.split_first_chunk().ok_or_else(|| malformed(pool))?;
         let word = u64::from_le_bytes(*word);
-        let role = [Role::User, Role::Archive, Role::Retired].get((word >> ROLE_SHIFT) as usize);
-        let role = *role.ok_or_else(|| malformed(pool))?;
+        let roles = [Role::User, Role::Archive, Role::Retired, Role::LeakMark];
+        let role = *roles.get((word >> ROLE_SHIFT) as usize).ok_or_else(|| malformed(pool))?;
         Ok(Self { tree: Tree(PageId::data(word)), role, types })
     }
 }

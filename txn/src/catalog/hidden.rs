@@ -1,9 +1,8 @@
 //! Tables that the engine keeps for itself. Their rows have no history, and every open and close
 //! frees them.
 
-use yieldstore_bufpool::{Attempt, EditClass, PageId, Pool, Stall};
-use yieldstore_index::Tree;
-use yieldstore_runtime::codec::Decoder;
+use yieldstore_bufpool::{Attempt, Edit, EditClass, PageId, Pool, Stall};
+use yieldstore_index::{Row, Tree};
 use yieldstore_wal::LogId;
 
 use super::{CATALOG, Entry, Role};
@@ -11,41 +10,29 @@ use crate::row::{Address, Bytes, Content, HEADER_LEN, Header, SlotId, Timestamp,
 
 /// The first byte of a hidden table's name. UTF-8 never uses it, so no user's table can clash.
 pub(crate) const HIDDEN_MARK: u8 = 0xff;
+/// The name of the row whose presence says that pages have been leaked.
+const LEAK_MARK: [u8; 2] = [HIDDEN_MARK, b'l'];
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum HiddenTable {
-    /// The replaced large values that an archive may still point to.
+    /// The replaced large values that the archive may still point to.
     Retired,
-    /// What the snapshot with these times sees of the rows that have changed in the table `of`.
-    Archive { at: Timestamp, watermark: Timestamp, of: Tree },
-    /// A user's table, until its pages have been freed.
+    /// One of the archive's trees. The number only keeps their names apart.
+    Archive(u64),
+    /// A user's table, or the place that its root has moved from, until its pages have been freed.
     Dropped(Tree),
 }
 
 impl HiddenTable {
     /// Its key in the catalog.
     pub(crate) fn name(self) -> Bytes {
-        let fields: &[u64] = match self {
-            Self::Retired => &[],
-            Self::Archive { at, watermark, of } => &[at.0, watermark.0, of.0.number()],
-            Self::Dropped(tree) => &[tree.0.number()],
-        };
-        let fields = fields.iter().flat_map(|field| field.to_le_bytes());
-        [HIDDEN_MARK].into_iter().chain(fields).collect()
-    }
-
-    pub(crate) fn parse(name: &[u8]) -> Option<Self> {
-        let mut fields = Decoder(name.strip_prefix(&[HIDDEN_MARK])?);
-        let tree = |root| Tree(PageId::data(root));
-        Some(match [fields.u64(), fields.u64(), fields.u64()] {
-            [None, ..] => Self::Retired,
-            [Some(root), None, _] => Self::Dropped(tree(root)),
-            [Some(at), Some(watermark), root] => Self::Archive {
-                at: Timestamp(at),
-                watermark: Timestamp(watermark),
-                of: tree(root?),
-            },
-        })
+        let mut name = Bytes::from_slice(&[HIDDEN_MARK]);
+        match self {
+            Self::Retired => {}
+            Self::Archive(number) => name.extend([b'a'].into_iter().chain(number.to_be_bytes())),
+            Self::Dropped(tree) => name.extend(tree.0.number().to_le_bytes()),
+        }
+        name
     }
 
     pub(crate) fn find(self, pool: &Pool) -> Attempt<Option<Tree>> {
@@ -58,24 +45,45 @@ impl HiddenTable {
             return Ok(tree);
         }
         let name = self.name();
-        let role = if let Self::Retired = self { Role::Retired } else { Role::Archive };
-        let len = HEADER_LEN + Entry::untyped(CATALOG, role).encode().len();
         let mut edit = pool.edit(log, class)?;
-        let row = CATALOG.row(pool, &name)?;
-        if row.payload().is_some() {
-            // Another worker has just created it.
-            return Err(Stall::Retry);
-        }
-        if !row.fits(len) {
-            return Err(row.split(pool, log, len));
-        }
+        let row = vacant_row(pool, log, &name)?;
         let allocation = pool.find_pages(log, 1)?;
         let tree = Tree::create(&mut edit, pool.create(allocation.first, allocation.fresh)?);
-        let header = hidden_header(Timestamp(0), Content::Inline, 0);
-        row.put(&mut edit, &[&header, &Entry::untyped(tree, role).encode()]);
+        let role = if let Self::Retired = self { Role::Retired } else { Role::Archive };
+        put_entry(&mut edit, row, Entry::untyped(tree, role));
         edit.allocate(allocation);
-        Ok(edit.commit().map(|_| tree)?)
+        edit.commit()?;
+        Ok(tree)
     }
+}
+
+/// Records for good that some allocated pages have no owner, so that a check does not take that
+/// for new damage.
+pub(crate) fn mark_leak(pool: &Pool, log: LogId) -> Attempt<()> {
+    if Version::newest(pool, CATALOG, &LEAK_MARK)?.is_none() {
+        let mut edit = pool.edit(log, EditClass::Maintenance)?;
+        let row = vacant_row(pool, log, &LEAK_MARK)?;
+        put_entry(&mut edit, row, Entry::untyped(Tree(PageId::data(0)), Role::LeakMark));
+        edit.commit()?;
+    }
+    Ok(())
+}
+
+/// Latches the place for a new entry. It stalls if that has just been taken, or has no room.
+fn vacant_row<'a, 'k>(pool: &'a Pool, log: LogId, name: &'k [u8]) -> Attempt<Row<'a, 'k>> {
+    let row = CATALOG.row(pool, name)?;
+    let len = HEADER_LEN + Entry::UNTYPED_LEN;
+    if row.payload().is_some() {
+        Err(Stall::Retry)
+    } else if row.fits(len) {
+        Ok(row)
+    } else {
+        Err(row.split(pool, log, len))
+    }
+}
+
+fn put_entry<'a>(edit: &mut Edit<'a>, row: Row<'a, '_>, entry: Entry<'_>) {
+    row.put(edit, &[&hidden_header(Timestamp(0), Content::Inline, 0), &entry.encode()]);
 }
 
 /// The header of a row that no transaction wrote. It has no undo record, so the field for that

@@ -68,16 +68,23 @@ impl TableState {
 }
 
 /// The tables that have been used since the open.
-#[derive(Default)]
 pub(crate) struct Catalog {
     open: Mutex<OpenTables>,
-    dropping: AsyncMutex<()>,
+    roots: AsyncMutex<()>,
 }
 
-#[derive(Default)]
 struct OpenTables {
+    /// While a root is moving, a table is listed under both its old root and its new one.
     by_root: HashMap<PageId, Arc<TableState>>,
     last_id: u64,
+}
+
+impl Default for Catalog {
+    fn default() -> Self {
+        let itself = TableState { id: TableRef::CATALOG.id, root: CATALOG.0.number().into() };
+        let by_root = HashMap::from([(CATALOG.0, Arc::new(itself))]);
+        Self { open: Mutex::new(OpenTables { by_root, last_id: 0 }), roots: AsyncMutex::default() }
+    }
 }
 
 impl Catalog {
@@ -94,12 +101,26 @@ impl Catalog {
 
     /// The table that has, or until lately had, the root `tree`.
     pub(crate) fn table_at(&self, tree: Tree) -> TableRef {
-        if tree == CATALOG { TableRef::CATALOG } else { TableRef { id: self.open(tree).id, tree } }
+        TableRef { id: self.open(tree).id, tree }
     }
 
-    /// Waits until no other drop is under way. A drop that fails takes back its mark on the table,
-    /// and must not take back another's.
-    pub(crate) async fn lock_for_drop(&self) -> AsyncMutexGuard<'_, ()> {
-        self.dropping.lock().await
+    /// Lists the table at `old` under `new` too, and sends its handles there. Call this under
+    /// [`lock_roots`](Self::lock_roots), before the catalog's new entry is visible.
+    pub(crate) fn move_root(&self, old: Tree, new: Tree) {
+        let state = self.open(old);
+        self.open.lock().by_root.insert(new.0, state.clone());
+        state.root.store(new.0.number(), SeqCst);
+    }
+
+    /// Forgets a root that nobody can reach any more. Returns its table, if that ends with it.
+    pub(crate) fn remove_root(&self, tree: Tree) -> Option<TableId> {
+        let state = self.open.lock().by_root.remove(&tree.0)?;
+        (state.root.load(SeqCst) == tree.0.number() | DROPPED).then_some(state.id)
+    }
+
+    /// Waits until no table is being dropped and no root moved. Both change a [`TableState`] as well
+    /// as the catalog, and two at once could do that in different orders.
+    pub(crate) async fn lock_roots(&self) -> AsyncMutexGuard<'_, ()> {
+        self.roots.lock().await
     }
 }

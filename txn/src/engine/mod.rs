@@ -31,7 +31,7 @@ pub(crate) struct Engine {
     folder: Arc<Folder>,
     store: Arc<VersionStore>,
     gc: GarbageCollector,
-    contention: Contention,
+    contention: Arc<Contention>,
     deferred: DeferredCommits,
     metrics: Metrics,
     validating: AsyncMutex<()>,
@@ -43,13 +43,14 @@ impl Engine {
     fn new(runtime: Runtime, folder: Arc<Folder>, pool: Arc<Pool>, clock: Timestamp) -> Self {
         let store =
             Arc::new(VersionStore::new(folder.path(), pool, clock, session::shards(&runtime)));
+        let contention = Arc::<Contention>::default();
         Self {
-            gc: GarbageCollector::new(runtime.clone(), store.clone()),
+            gc: GarbageCollector::new(runtime.clone(), store.clone(), contention.clone()),
             runtime,
             process: Process::current(),
             folder,
             store,
-            contention: Contention::default(),
+            contention,
             deferred: DeferredCommits::default(),
             metrics: Metrics::default(),
             validating: AsyncMutex::default(),

@@ -9,7 +9,7 @@ use yieldstore_wal::LogId;
 
 use crate::{
     gc,
-    mvcc::{Rollback, VersionStore},
+    mvcc::{Cutoff, Rollback, VersionStore},
     row::{Address, Timestamp},
     undo::{Directory, Event, UNDONE, UndoReader},
 };
@@ -30,13 +30,16 @@ pub(super) async fn empty_undo_logs(
     let pool = store.pool();
     let wal = pool.wal();
     wal.make_durable(&wal.latest()).await?;
-    store.oracle().raise_horizon(Timestamp::MAX);
+    store.oracle().raise_cutoff(Cutoff::at(Timestamp::MAX));
     let Directory { clock, heads } = pool.run(|| Directory::read(pool)).await?;
     // The last open may have had more workers, and so more undo logs, than this one has logs.
     let log_for = |number: usize| LogId((number % wal.logs()) as u8);
 
-    let mut emptied = Emptied { clock, rolled_back: 0 };
-    let rollbacks = heads.iter().map(|&(number, head)| {
+    // After a crash, only the undo logs can say who is unfinished. A close can ask the oracle, and
+    // if nobody is, they hold only garbage and damage in them does no harm.
+    let may_be_unfinished = !store.is_closing() || store.oracle().has_open_writers();
+    let mut emptied = Emptied { clock: clock.max(store.oracle().clock()), rolled_back: 0 };
+    let rollbacks = heads.iter().filter(|_| may_be_unfinished).map(|&(number, head)| {
         runtime.spawn_on(number, roll_back_unfinished(store.clone(), log_for(number), head))
     });
     for outcome in join_all(rollbacks).await {
@@ -45,10 +48,12 @@ pub(super) async fn empty_undo_logs(
         emptied.rolled_back += rolled_back;
     }
 
+    let live = Arc::new(gc::LiveRoots::read(store).await?);
     let cleanups = heads.iter().map(|&(number, head)| {
         let store = store.clone();
+        let live = live.clone();
         let log = log_for(number);
-        runtime.spawn_on(number, async move { gc::clean_up_all(&store, log, head).await })
+        runtime.spawn_on(number, async move { gc::clean_up_all(&store, log, head, &live).await })
     });
     join_all(cleanups).await.into_iter().try_for_each(Result::flatten)?;
     gc::free_hidden_tables(store).await?;

@@ -2,7 +2,7 @@
 
 use yieldstore_bufpool::{Attempt, Edit, EditClass, Pool};
 use yieldstore_index::{Row, Tree};
-use yieldstore_runtime::Result;
+use yieldstore_runtime::{Error, Result};
 use yieldstore_wal::LogId;
 
 use crate::{catalog::HiddenTable, mvcc::VersionStore};
@@ -54,7 +54,38 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
+    /// Removes a row that has no undo record, if it is there.
+    pub(super) async fn remove(self, tree: Tree, key: &[u8]) -> Result<()> {
+        let remove = || {
+            let mut edit = self.edit()?;
+            let row = tree.row(self.pool(), key)?;
+            if row.payload().is_none() {
+                return Ok(false);
+            }
+            let is_underfull = row.remove(&mut edit);
+            edit.commit()?;
+            Ok(is_underfull)
+        };
+        if self.pool().run(remove).await? { self.merge(tree, key).await } else { Ok(()) }
+    }
+
+    /// Merges the nodes on the way to `key`. A neighbour that cannot be read is left alone.
     pub(super) async fn merge(self, tree: Tree, key: &[u8]) -> Result<()> {
-        tree.merge(self.pool(), self.log, key).await
+        tree.merge(self.pool(), self.log, key).await.or_else(|error| self.forgive(error))
+    }
+
+    /// Warns of `error` if it means that a page cannot be read, and otherwise returns it.
+    pub(super) fn forgive(self, error: Error) -> Result<()> {
+        self.store.leaks().forgive(self.pool(), error)
+    }
+
+    /// The same where giving up leaves allocated pages without an owner.
+    pub(super) async fn forgive_lost_pages(self, error: Error) -> Result<()> {
+        self.store.leaks().forgive_lost_pages(self.pool(), self.log, error).await
+    }
+
+    /// Lets writers have the share of one undo page, in return for work of about that size.
+    pub(super) fn credit_page(self) {
+        self.store.undo().backpressure().page_passed();
     }
 }

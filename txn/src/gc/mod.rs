@@ -6,31 +6,29 @@
 //! flushed, and lagging snapshots noticed, even while the collector waits for the disk.
 
 mod alarm;
-mod archiver;
-mod cleanup;
+mod archiving;
 mod collector;
 mod editor;
-mod plan;
-mod planner;
-mod reclaim;
-mod retired;
+mod planning;
+mod tables;
+mod undo_logs;
 
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use yieldstore_bufpool::{EditClass, PageId};
+use yieldstore_index::{Contention, Tree};
 use yieldstore_runtime::{JoinHandle, Result, Runtime};
 use yieldstore_wal::LogId;
 
+pub(crate) use self::tables::LiveRoots;
 use self::{
     alarm::Alarm,
-    cleanup::Cleanup,
     collector::Collector,
     editor::Editor,
-    plan::{Plan, PlanBoard},
-    planner::{Planner, TICK},
-    reclaim::Reclaimer,
+    planning::{PlanBoard, Planner, TICK},
+    tables::Reclaimer,
 };
 use crate::mvcc::VersionStore;
 
@@ -41,6 +39,8 @@ const PAGES_PER_ROUND: usize = 256;
 pub(crate) struct GarbageCollector {
     runtime: Runtime,
     store: Arc<VersionStore>,
+    /// It is told of each root before that is freed.
+    contention: Arc<Contention>,
     alarm: Arc<Alarm>,
     board: Arc<PlanBoard>,
     collector: Mutex<Option<JoinHandle<()>>>,
@@ -52,15 +52,22 @@ pub(crate) struct GarbageCollector {
 pub struct GcStats {
     pub snapshot_lag: Duration,
     pub old_snapshots: u64,
+    pub writer_lag: Duration,
+    pub long_writers: u64,
     pub archive_bytes: u64,
 }
 
 impl GarbageCollector {
     /// A collector that does nothing until it is started.
-    pub(crate) fn new(runtime: Runtime, store: Arc<VersionStore>) -> Self {
+    pub(crate) fn new(
+        runtime: Runtime,
+        store: Arc<VersionStore>,
+        contention: Arc<Contention>,
+    ) -> Self {
         Self {
             runtime,
             store,
+            contention,
             alarm: Arc::default(),
             board: Arc::default(),
             collector: Mutex::default(),
@@ -68,11 +75,12 @@ impl GarbageCollector {
     }
 
     pub(crate) fn start(&self) {
-        let Self { runtime, store, alarm, board, .. } = self;
+        let Self { runtime, store, alarm, board, contention, .. } = self;
         let poison = store.pool().poison();
         let planner = Planner::new(runtime.clone(), store.clone(), alarm.clone(), board.clone());
         runtime.spawn_vital(0, poison, planner.run());
-        let collector = Collector::new(runtime.clone(), store.clone(), board.clone());
+        let collector =
+            Collector::new(runtime.clone(), store.clone(), board.clone(), contention.clone());
         *self.collector.lock() = Some(runtime.spawn_vital(0, poison, collector.run()));
     }
 
@@ -96,9 +104,11 @@ impl GarbageCollector {
         self.alarm.reader_finished();
     }
 
-    /// Call this after the drop of a table has committed.
-    pub(crate) fn table_dropped(&self) {
-        self.board.note_drop();
+    /// Frees `tree` once the transactions that are open now have ended. The catalog must list it as
+    /// dropped, and no table's handle may lead to it any more.
+    pub(crate) fn free_later(&self, tree: Tree) {
+        self.board.add_dropped(tree, self.store.oracle().fence(self.store.pool().wal()));
+        self.alarm.ring();
     }
 
     /// Waits until the collector has done all that the open transactions now allow.
@@ -112,31 +122,42 @@ impl GarbageCollector {
             self.runtime.sleep(TICK).await;
             self.store.ensure_open().and(pool.poison().check())?;
         }
-        let number = self.board.latest().number;
+        let number = self.board.ask_for_round();
         let is_done = || self.board.is_carried_out(number) || self.store.is_closing();
         pool.poison().until(self.board.changed(), is_done).await
     }
 
+    /// Whether any dropped table or old root has not been freed yet.
+    pub(crate) fn has_dropped_tables(&self) -> bool {
+        self.board.has_dropped()
+    }
+
     pub(crate) fn stats(&self) -> GcStats {
-        let plan = self.board.latest();
-        let lag = plan.lagging_since.map(|since| self.runtime.now().saturating_sub(since));
+        let (_, plan) = self.board.latest();
+        let age = |since: Option<Duration>| {
+            since.map_or(Duration::ZERO, |since| self.runtime.now().saturating_sub(since))
+        };
         GcStats {
-            snapshot_lag: lag.unwrap_or_default(),
-            old_snapshots: plan.archives.len() as u64,
+            snapshot_lag: age(plan.snapshot_lagging_since),
+            old_snapshots: plan.old.count() as u64,
+            writer_lag: age(plan.writer_lagging_since),
+            long_writers: plan.long_writers as u64,
             archive_bytes: self.board.archive_bytes(),
         }
     }
 }
 
 /// Does every cleanup that the undo log at `head` asks for. No transaction may be open.
-pub(crate) async fn clean_up_all(store: &VersionStore, log: LogId, head: PageId) -> Result<()> {
-    let editor = Editor::new(store, log, EditClass::Maintenance);
-    Cleanup::new(editor, &Plan::default()).pass_all(head).await
+pub(crate) async fn clean_up_all(
+    store: &VersionStore,
+    log: LogId,
+    head: PageId,
+    live: &LiveRoots,
+) -> Result<()> {
+    undo_logs::clean_up_all(Editor::new(store, log, EditClass::Maintenance), head, live).await
 }
 
 /// Frees every hidden table. No transaction may be open, and every cleanup must have been done.
 pub(crate) async fn free_hidden_tables(store: &VersionStore) -> Result<()> {
-    let editor = Editor::new(store, LogId(0), EditClass::Maintenance);
-    while Reclaimer::new(editor, &Plan::default()).free_some(None).await? {}
-    Ok(())
+    Reclaimer::new(Editor::new(store, LogId(0), EditClass::Maintenance)).free_all().await
 }

@@ -44,6 +44,8 @@ struct Checker<'a> {
     pending: Vec<(Tree, Role)>,
     /// The roots in the catalog, and whether each one's entry is recent.
     listed: BTreeMap<PageId, bool>,
+    /// Whether the catalog says that unreadable garbage has been leaked.
+    has_leaks: bool,
 }
 
 impl<'a> Checker<'a> {
@@ -51,12 +53,16 @@ impl<'a> Checker<'a> {
         let pool = store.pool();
         let census = pool.census().await?;
         let pending = vec![(CATALOG, Role::User)];
-        let mut checker = Self { store, census, pending, listed: BTreeMap::new() };
+        let mut checker =
+            Self { store, census, pending, listed: BTreeMap::new(), has_leaks: false };
         while let Some((tree, role)) = checker.pending.pop() {
             checker.claim_tree(tree, role).await?;
         }
         for (_, head) in pool.run(|| Directory::read(pool)).await?.heads {
             checker.claim_from_undo_log(head).await?;
+        }
+        if checker.has_leaks {
+            checker.census.forgive_leaks();
         }
         checker.census.finish().await
     }
@@ -67,14 +73,14 @@ impl<'a> Checker<'a> {
         while let Some((leaf, payloads)) = walk.next_leaf(pool, &mut self.census).await? {
             self.store.ensure_open()?;
             let malformed = || malformed_row(pool, leaf);
-            for payload in payloads {
+            // The archive owns no large value, and its payloads have a form of their own.
+            for payload in payloads.into_iter().filter(|_| role != Role::Archive) {
                 let (header, body) = Header::split(payload).ok_or_else(malformed)?;
                 match header.content {
                     Content::Inline if tree == CATALOG => {
                         self.note_table(header, Entry::decode(pool, body)?)
                     }
                     Content::Inline | Content::Tombstone => {}
-                    Content::Large if role == Role::Archive => {}
                     Content::Large => {
                         let value = LargeValue::decode(body).ok_or_else(malformed)?;
                         let freed = if role == Role::Retired { header.record.0 } else { 0 };
@@ -89,7 +95,11 @@ impl<'a> Checker<'a> {
     /// Halfway through a rename or a drop, a table has two entries, of which one is recent. Any other
     /// second entry is damage, which walking the tree twice will report.
     fn note_table(&mut self, header: Header, entry: Entry<'_>) {
-        let is_recent = header.stamp >= self.store.oracle().horizon();
+        if entry.role == Role::LeakMark {
+            self.has_leaks = true;
+            return;
+        }
+        let is_recent = !self.store.oracle().is_collected(header.stamp);
         let other = self.listed.insert(entry.tree.0, is_recent);
         if other.is_none_or(|other_is_recent| !(other_is_recent || is_recent)) {
             self.pending.push((entry.tree, entry.role));

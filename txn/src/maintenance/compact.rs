@@ -15,12 +15,13 @@ use crate::{
     catalog::TableRef,
     engine::Sessions,
     row::{Content, Header},
-    schema,
+    schema::{self, Schema},
     transaction::Transaction,
 };
 
 /// A large value needs a run of free pages, which the moves of one pass may make for the next.
 const PASSES: usize = 3;
+const DROP_STAGES: usize = 4;
 
 /// Gives as much of the data file back as the open transactions allow.
 pub(crate) async fn compact(sessions: &Sessions) -> Result<()> {
@@ -55,7 +56,7 @@ impl Compaction {
         let pool = engine.pool();
         let _turn = engine.lock_for_compaction().await;
         pool.poison().check()?;
-        engine.gc().catch_up().await?;
+        self.collect_garbage().await?;
         self.for_each_leaf(Stage::Pack).await?;
         let mut last_end = None;
         for _ in 0..PASSES {
@@ -68,10 +69,43 @@ impl Compaction {
             // Runs of free pages are scarce, so values go first, and may go a little further up.
             let end = occupancy.packed_end;
             self.for_each_leaf(Stage::MoveValues(end.plus(end.number() as usize / 8))).await?;
-            engine.gc().catch_up().await?;
+            self.move_roots(end).await?;
+            self.collect_garbage().await?;
             self.for_each_leaf(Stage::MoveNodes(pool.occupancy().await?.packed_end)).await?;
         }
+        self.lower_undo_logs().await?;
         pool.shrink().await
+    }
+
+    /// Beside other transactions, a dropped table may need one catch-up for each stage of its wait.
+    async fn collect_garbage(&self) -> Result<()> {
+        let gc = self.sessions.engine().gc();
+        for _ in 0..DROP_STAGES {
+            gc.catch_up().await?;
+            if !gc.has_dropped_tables() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn move_roots(&self, end: PageId) -> Result<()> {
+        let tables = schema::list_tables(&self.begin()).await?;
+        for info in tables.into_iter().filter(|info| info.table.tree().0 >= end) {
+            self.ensure_wanted()?;
+            Schema::new(&self.sessions).lower_root(&info.name, end).await?;
+        }
+        Ok(())
+    }
+
+    /// The collector never frees the tail of an undo log, which may be the last page of the file.
+    async fn lower_undo_logs(&self) -> Result<()> {
+        let engine = self.sessions.engine();
+        let pool = engine.pool();
+        for log in (0..pool.wal().logs()).map(|log| LogId(log as u8)) {
+            pool.run(|| engine.store().undo().lower_tail(pool, log)).await?;
+        }
+        engine.gc().catch_up().await
     }
 
     fn begin(&self) -> Transaction {

@@ -14,11 +14,12 @@ use std::{
 };
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use yieldstore_runtime::{Error, ErrorKind, Poison, Result, Signal};
 use yieldstore_wal::{Dependencies, Gsn, Wal};
 
 use super::{
+    Cutoff,
     commit_list::{Commit, CommitList, Readers},
     snapshot::{Snapshot, SnapshotRegistry},
 };
@@ -46,9 +47,13 @@ struct State {
     slots_made: usize,
     /// The stamps of the writers that are open, or whose commit is not known to be durable.
     unsettled: BTreeSet<Timestamp>,
-    /// Those of them that have committed, in the order of their commits.
+    /// The same for long writers, which the set above leaves out.
+    unsettled_long: BTreeSet<Timestamp>,
+    /// The long writers that have settled since the planner last asked, and when.
+    finished_long: Vec<(Timestamp, Timestamp)>,
+    /// The unsettled writers that have committed, in the order of their commits.
     committed: VecDeque<Commit>,
-    /// As of the last [`Oracle::activity`].
+    /// As of the last [`Oracle::lagging_snapshots`].
     readers: Readers,
 }
 
@@ -56,26 +61,31 @@ struct State {
 struct Published {
     at: AtomicU64,
     watermark: AtomicU64,
+    max_horizon: AtomicU64,
 }
 
 pub(crate) struct Oracle {
     published: CachePadded<Published>,
+    /// A copy of the cutoff's horizon, which answers most questions without its lock.
     horizon: CachePadded<AtomicU64>,
+    cutoff: RwLock<Cutoff>,
+    /// A copy of [`Readers::lowest_watermark`].
+    lowest_watermark: AtomicU64,
     state: CachePadded<Mutex<State>>,
     slots: Box<[OnceLock<Chunk>]>,
     snapshots: SnapshotRegistry,
 }
 
-/// The open readers and writers at one moment.
-pub(crate) struct Activity {
+/// The writers at one moment.
+pub(crate) struct Writers {
     /// What a transaction that began at that moment would see.
     pub(crate) now: Snapshot,
     /// No writer had a later stamp.
     pub(crate) clock: Timestamp,
-    /// The open snapshots with a lower watermark than `now`, in order and without repeats.
-    pub(crate) lagging: Vec<Snapshot>,
     /// The commit records that are not durable yet.
     pub(crate) undurable: Dependencies,
+    /// The stamps of the long writers that have finished since the last look, and when they did.
+    pub(crate) finished_long: Vec<(Timestamp, Timestamp)>,
 }
 
 impl Oracle {
@@ -86,13 +96,19 @@ impl Oracle {
             free_slots: Vec::new(),
             slots_made: 0,
             unsettled: BTreeSet::new(),
+            unsettled_long: BTreeSet::new(),
+            finished_long: Vec::new(),
             committed: VecDeque::new(),
             readers: Readers { times: vec![clock], lowest_watermark: clock },
         };
-        let published = Published { at: clock.0.into(), watermark: (clock.0 + 1).into() };
+        let next = clock.0 + 1;
+        let published =
+            Published { at: clock.0.into(), watermark: next.into(), max_horizon: next.into() };
         Self {
             published: CachePadded::new(published),
-            horizon: CachePadded::new(AtomicU64::new(clock.0 + 1)),
+            horizon: CachePadded::new(AtomicU64::new(next)),
+            cutoff: RwLock::new(Cutoff::at(Timestamp(next))),
+            lowest_watermark: clock.0.into(),
             state: CachePadded::new(Mutex::new(state)),
             slots: (0..MAX_WRITERS / SLOTS_PER_CHUNK).map(|_| OnceLock::new()).collect(),
             snapshots: SnapshotRegistry::new(shards),
@@ -105,11 +121,12 @@ impl Oracle {
         &chunk[usize::from(id) % SLOTS_PER_CHUNK]
     }
 
-    /// The watermark is read first, so every commit below it is at or before `at`.
+    /// `at` is read last, so it covers every commit that the other two fields promise.
     #[inline]
     fn now(&self) -> Snapshot {
+        let max_horizon = Timestamp(self.published.max_horizon.load(Acquire));
         let watermark = Timestamp(self.published.watermark.load(Acquire));
-        Snapshot { at: Timestamp(self.published.at.load(Acquire)), watermark }
+        Snapshot { at: Timestamp(self.published.at.load(Acquire)), watermark, max_horizon }
     }
 
     /// Takes a snapshot, whose versions are kept until it is closed in the same shard.
@@ -123,16 +140,34 @@ impl Oracle {
         self.snapshots.close(shard, snapshot);
     }
 
-    /// Undo records with a stamp below this may be gone (*collect behind the horizon*).
+    /// No undo record with a stamp from this one on has been collected (*collect behind the horizon*).
     #[inline]
     pub(crate) fn horizon(&self) -> Timestamp {
         Timestamp(self.horizon.load(SeqCst))
     }
 
-    /// Every snapshot with a lower watermark must have been archived up to `horizon`, or must no
-    /// longer return results.
-    pub(crate) fn raise_horizon(&self, horizon: Timestamp) {
-        self.horizon.fetch_max(horizon.0, SeqCst);
+    /// Whether the undo records with this stamp may be gone. Once true, it stays true.
+    pub(crate) fn is_collected(&self, stamp: Timestamp) -> bool {
+        stamp < self.horizon() && self.cutoff.read().passes(stamp)
+    }
+
+    /// Every snapshot that the new horizon passes must find in the archive what `cutoff` takes from
+    /// it, or must no longer return results.
+    pub(crate) fn raise_cutoff(&self, cutoff: Cutoff) {
+        let mut current = self.cutoff.write();
+        if cutoff.horizon() > current.horizon() {
+            self.horizon.store(cutoff.horizon().0, SeqCst);
+            *current = cutoff;
+        }
+    }
+
+    /// Returns a time that the watermark of every snapshot opened so far is at or below. Once all
+    /// watermarks are above it, those snapshots have ended.
+    pub(crate) fn fence(&self, wal: &Wal) -> Timestamp {
+        let mut state = self.state.lock();
+        let fence = state.tick();
+        self.settle(&mut state, wal);
+        fence
     }
 
     /// The latest stamp that has been drawn.
@@ -183,7 +218,7 @@ impl Oracle {
     /// Takes back the slot of a writer whose undo is complete.
     pub(crate) fn finish_abort(&self, writer: WriterId, wal: &Wal) {
         let mut state = self.state.lock();
-        state.unsettled.remove(&writer.stamp);
+        state.remove_unsettled(writer.stamp);
         self.release(state, writer, wal);
     }
 
@@ -201,10 +236,13 @@ impl Oracle {
         while let Some(commit) =
             state.committed.pop_front_if(|commit| wal.is_durable(commit.record))
         {
-            state.unsettled.remove(&commit.stamp);
+            state.remove_unsettled(commit.stamp);
         }
-        let watermark = state.unsettled.first().map_or(state.clock.0 + 1, |stamp| stamp.0);
+        let max_horizon = state.unsettled.first().map_or(state.clock.0 + 1, |stamp| stamp.0);
+        let watermark =
+            state.unsettled_long.first().map_or(max_horizon, |it| it.0.min(max_horizon));
         self.published.watermark.store(watermark, Release);
+        self.published.max_horizon.store(max_horizon, Release);
     }
 
     pub(crate) fn is_aborting(&self, writer: WriterId) -> bool {
@@ -226,29 +264,66 @@ impl Oracle {
         self.slot(writer.slot).commits.lock().at_or_after(writer.stamp)
     }
 
-    /// Raises the watermark as far as it can go, and finds the snapshots that lag behind it.
-    pub(crate) fn activity(&self, wal: &Wal) -> Activity {
+    /// A time such that an open snapshot sees the writer if and only if its `at` is no earlier.
+    pub(crate) fn visible_from(&self, writer: WriterId) -> Timestamp {
+        let commit = self.commit_of(writer);
+        // This is read second. If the writer's commit had been pruned for its age, it says so.
+        if writer.stamp.0 < self.lowest_watermark.load(SeqCst) {
+            return Timestamp(0);
+        }
+        commit.map_or(Timestamp::MAX, |commit| commit.at)
+    }
+
+    /// Whether any transaction has written and neither committed nor finished its rollback.
+    pub(crate) fn has_open_writers(&self) -> bool {
+        let state = self.state.lock();
+        state.free_slots.len() < state.slots_made
+    }
+
+    /// Lets the horizon pass the unsettled writers with stamps up to `highest`, and returns those.
+    pub(crate) fn declare_long(&self, highest: Timestamp) -> BTreeSet<Timestamp> {
+        let mut state = self.state.lock();
+        let later = state.unsettled.split_off(&Timestamp(highest.0 + 1));
+        let long = std::mem::replace(&mut state.unsettled, later);
+        state.unsettled_long.extend(&long);
+        long
+    }
+
+    /// Raises the watermark as far as it can go, and describes the writers.
+    pub(crate) fn writers(&self, wal: &Wal) -> Writers {
         let mut undurable = Dependencies::default();
         let mut state = self.state.lock();
         self.settle(&mut state, wal);
         state.committed.iter().for_each(|commit| undurable.add(commit.record));
-        let clock = state.clock;
-        drop(state);
+        let finished_long = std::mem::take(&mut state.finished_long);
+        Writers { now: self.now(), clock: state.clock, undurable, finished_long }
+    }
 
-        let now = self.now();
+    /// The open snapshots that are behind `now` in any way, in order and without repeats. The slots
+    /// may from now on forget what neither those nor later snapshots will ask.
+    pub(crate) fn lagging_snapshots(&self, now: Snapshot) -> Vec<Snapshot> {
         let mut open = self.snapshots.list();
-        open.sort_unstable();
-        open.dedup();
+        open.retain(|it| {
+            it.at < now.at || it.watermark < now.watermark || it.max_horizon < now.max_horizon
+        });
         let earlier = open.iter().map(|snapshot| snapshot.at).filter(|&at| at < now.at);
         let times = earlier.chain([now.at]).collect();
-        open.retain(|snapshot| snapshot.watermark < now.watermark);
         let lowest_watermark = open.iter().map(|it| it.watermark).fold(now.watermark, Ord::min);
-        self.state.lock().readers = Readers { times, lowest_watermark };
-        Activity { now, clock, lagging: open, undurable }
+        self.lowest_watermark.store(lowest_watermark.0, SeqCst);
+        let _outdated =
+            std::mem::replace(&mut self.state.lock().readers, Readers { times, lowest_watermark });
+        open
     }
 }
 
 impl State {
+    fn remove_unsettled(&mut self, stamp: Timestamp) {
+        if !self.unsettled.remove(&stamp) && self.unsettled_long.remove(&stamp) {
+            let now = self.tick();
+            self.finished_long.push((stamp, now));
+        }
+    }
+
     fn tick(&mut self) -> Timestamp {
         self.clock.0 += 1;
         self.clock

@@ -6,7 +6,7 @@ use futures_util::{FutureExt, future::BoxFuture};
 use yieldstore_bufpool::{Attempt, Edit, EditClass};
 use yieldstore_index::Tree;
 use yieldstore_runtime::{
-    Result,
+    Error, ErrorKind, Result,
     test_hooks::{self, Rare},
 };
 use yieldstore_wal::LogId;
@@ -58,13 +58,45 @@ impl<'a> Rollback<'a> {
             if record.stamp != self.stamp || walk.returns_to(address) {
                 return Err(page::not_a_record(pool, address.page()));
             }
-            let is_underfull = pool.run(|| self.undo_one(address, &record)).await?;
+            let is_underfull = match pool.run(|| self.undo_one(address, &record)).await {
+                Ok(is_underfull) => is_underfull,
+                Err(error) => self.give_up(address, &record, error).await.map(|()| false)?,
+            };
             *last = record.previous;
             if is_underfull && let Event::Wrote { tree, key, .. } = record.event {
-                tree.merge(pool, self.log, key).await?;
+                let merged = tree.merge(pool, self.log, key).await;
+                merged.or_else(|error| self.store.leaks().forgive(pool, error))?;
             }
         }
         Ok(())
+    }
+
+    /// Marks a record as undone although `error` has prevented that, if nobody can come to see its
+    /// write. That is so if the way to its row is corrupt, or if it only allocated pages. A failed
+    /// read is not enough, since the next read may succeed.
+    async fn give_up(self, address: Address, record: &UndoRecord<'_>, error: Error) -> Result<()> {
+        let pool = self.store.pool();
+        let is_corrupt = |error: &Error| error.kind() == ErrorKind::Corruption;
+        let is_out_of_sight = is_corrupt(&error)
+            && match record.event {
+                Event::Commit => false,
+                Event::Allocated(_) => true,
+                Event::Wrote { tree, key, .. } => pool
+                    .run(|| tree.leaf(pool, key).map(drop))
+                    .await
+                    .is_err_and(|it| is_corrupt(&it)),
+            };
+        if !is_out_of_sight {
+            return Err(error);
+        }
+        self.store.leaks().forgive_lost_pages(pool, self.log, error).await?;
+        pool.run(|| {
+            let mut edit = pool.edit(self.log, EditClass::Maintenance)?;
+            Progress::latch(pool, address)?.set(&mut edit, UNDONE);
+            edit.commit()?;
+            Ok(())
+        })
+        .await
     }
 
     /// Undoes a record and marks it, in one edit (*row and record together*). Says whether that
@@ -115,7 +147,7 @@ impl<'a> Rollback<'a> {
             Before::Whole { header, .. }
                 if header.content == Content::Tombstone
                     && header.stamp != self.stamp
-                    && header.stamp < self.store.oracle().horizon() =>
+                    && self.store.oracle().is_collected(header.stamp) =>
             {
                 test_hooks::reached(Rare::UndoRemovedTombstone);
                 return Ok(row.remove(edit));

@@ -4,24 +4,29 @@ use std::{
     path::Path,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::*},
+        atomic::{AtomicBool, AtomicU64, Ordering::*},
     },
 };
 
+use crossbeam_utils::CachePadded;
 use yieldstore_bufpool::Pool;
 use yieldstore_runtime::{Error, Result};
 
-use super::oracle::Oracle;
+use super::{Oracle, archive::Archive, leaks::Leaks};
 use crate::{catalog::Catalog, row::Timestamp, undo::UndoLogs};
 
-/// The pool has each row's newest version, the undo logs have the older ones, and the oracle knows
+/// The pool has each row's newest version, the undo logs and the archive have the older ones, and the oracle knows
 /// when each was committed. The catalog knows which table a root belongs to.
 pub(crate) struct VersionStore {
     path: Box<Path>,
     pool: Arc<Pool>,
     oracle: Oracle,
     undo: UndoLogs,
+    archive: Archive,
     catalog: Catalog,
+    leaks: Leaks,
+    /// The tombstones of other transactions that scans have had to pass.
+    passed_tombstones: CachePadded<AtomicU64>,
     is_closing: AtomicBool,
 }
 
@@ -33,7 +38,10 @@ impl VersionStore {
             path: path.into(),
             oracle: Oracle::new(clock, shards),
             undo: UndoLogs::new(pool.wal().logs(), pool.log_size()),
+            archive: Archive::default(),
             catalog: Catalog::default(),
+            leaks: Leaks::new(path),
+            passed_tombstones: CachePadded::default(),
             pool,
             is_closing: AtomicBool::new(false),
         }
@@ -57,6 +65,23 @@ impl VersionStore {
     #[inline(always)]
     pub(crate) fn undo(&self) -> &UndoLogs {
         &self.undo
+    }
+
+    pub(crate) fn archive(&self) -> &Archive {
+        &self.archive
+    }
+
+    pub(crate) fn leaks(&self) -> &Leaks {
+        &self.leaks
+    }
+
+    /// Counts work that a scan would not have had, had the collector been further on.
+    pub(crate) fn note_passed_tombstones(&self, count: usize) {
+        self.passed_tombstones.fetch_add(count as u64, Relaxed);
+    }
+
+    pub(crate) fn passed_tombstones(&self) -> u64 {
+        self.passed_tombstones.load(Relaxed)
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {

@@ -1,6 +1,7 @@
 //! Transactions: their state is here, and each kind of operation has a file of its own.
 
 mod commit;
+mod empty_ranges;
 mod errors;
 mod large;
 mod multi_row;
@@ -19,12 +20,12 @@ use parking_lot::Mutex;
 use yieldstore_runtime::Result;
 use yieldstore_wal::Dependencies;
 
+use self::{empty_ranges::EmptyRanges, read_set::ReadSet, savepoint::Savepoints, writer::Writer};
 pub use self::{
     large::{ValueReader, ValueWriter},
     savepoint::Savepoint,
     scan::{Cursor, Step},
 };
-use self::{read_set::ReadSet, savepoint::Savepoints, writer::Writer};
 use crate::{
     engine::{Engine, Session},
     mvcc::{Snapshot, View},
@@ -51,6 +52,7 @@ pub struct Transaction {
     /// What a serializable transaction has read.
     reads: Option<Box<Mutex<ReadSet>>>,
     savepoints: Option<Box<Savepoints>>,
+    empty_ranges: EmptyRanges,
 }
 
 /// The transaction that another one lost a row to.
@@ -84,6 +86,7 @@ impl Transaction {
             is_half_done: false,
             reads: None,
             savepoints: None,
+            empty_ranges: EmptyRanges::default(),
         }
     }
 

@@ -8,7 +8,7 @@ use crate::{
     catalog::TableRef,
     mvcc::View,
     row::{Content, HEADER_LEN, Header, WriterId, malformed_row},
-    undo::{Before, Delta, Event, differences},
+    undo::{Before, Delta, Event, Shortcut, UndoRecord, differences},
 };
 
 /// A new version of a row.
@@ -41,7 +41,7 @@ impl<'w> RowWrite<'w> {
     ///
     /// 1. Begin an edit, which stalls if writers are ahead of the disk.
     /// 2. Latch the row's leaf.
-    /// 3. Look for a conflict: a version that `view` does not see, in the leaf or in its archive.
+    /// 3. Look for a conflict: a version that `view` does not see, in the leaf or in the archive.
     /// 4. Make room in the leaf. A split is an edit of its own, after which the attempt starts over.
     /// 5. Borrow a slot, if this is the transaction's first write.
     /// 6. Change the row and append its undo record, in the one edit.
@@ -58,9 +58,9 @@ impl<'w> RowWrite<'w> {
         let mut edit =
             pool.edit(log, if is_short { EditClass::Continuing } else { EditClass::New })?;
 
-        // The archive is read first, because finding it may need the very leaf that is to be latched.
+        // The archive is read first, since a miss there should not cost the leaf's latch.
         let horizon = oracle.horizon();
-        let archived = view.archived(self.table, self.key)?.map(|version| version.header);
+        let archived = view.archived_header(self.table, self.key)?;
         let row =
             contention.row(pool, log, (self.table.tree(), self.key), &mut self.has_collided)?;
         let old = row
@@ -74,9 +74,11 @@ impl<'w> RowWrite<'w> {
             // The tombstone of a delete that the snapshot does not see may have been collected. It
             // is then in the archive, unless it got there after the archive was read.
             None if view.needs_archive() => match archived {
-                Some(header) => return Ok(Outcome::Conflict(header.writer())),
-                None if horizon != oracle.horizon() => return Err(Stall::Retry),
-                None => {}
+                Some(header) if !view.sees(header) => {
+                    return Ok(Outcome::Conflict(header.writer()));
+                }
+                _ if horizon != oracle.horizon() => return Err(Stall::Retry),
+                _ => {}
             },
             _ => {}
         }
@@ -119,19 +121,30 @@ impl<'w> RowWrite<'w> {
                 && content == Content::Inline
                 && old.len() == body.len()
         });
-        let changed = same_length.map(|(_, old)| differences(old, body));
+        let shortcut = match old {
+            Some((header, _)) if header.stamp == stamp => {
+                writer.shortcut_after(view.pool(), header.record)?
+            }
+            _ => None,
+        };
+        // Readers jump to the target of a shortcut without the newer value, so a delta is no use.
+        let changed = same_length
+            .filter(|_| shortcut != Some(Shortcut::Target))
+            .map(|(_, old)| differences(old, body));
         let record = writer.next_record(|scratch| {
             let before = match (old, &changed) {
                 (Some((header, old)), Some(changed)) => {
                     Before::Delta { header, delta: Delta::new(old, changed, scratch) }
                 }
                 (Some((header, body)), None) => {
-                    Before::Whole { header, body, deleted: content == Content::Tombstone }
+                    let deleted_by = (content == Content::Tombstone).then_some(slot);
+                    Before::Whole { header, body, deleted_by }
                 }
                 (None, _) => Before::Absent,
             };
             Event::Wrote { tree: table.tree(), key, before }
         });
+        let record = UndoRecord { shortcut, ..record };
         let appending = view.store().undo().append(view.pool(), &mut edit, &record)?;
         let address = appending.address();
         let header = Header { stamp, content, slot, record: address }.encode();

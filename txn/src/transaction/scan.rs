@@ -9,11 +9,13 @@ use yieldstore_runtime::{Result, local};
 use super::Transaction;
 use crate::{
     catalog::TableRef,
-    row::{Bytes, Content, Header, Version, body, bytes, malformed_row},
+    row::{Bytes, Content, Header, Version, body, bytes, malformed_row, successor},
 };
 
 /// What a leaf counts as in a task's budget.
 const OPERATIONS_PER_LEAF: u32 = 4;
+/// Fewer tombstones than this are cheaper to pass again than to remember, unless a leaf has nothing else.
+const MANY_TOMBSTONES: usize = 16;
 
 /// What a cursor can do without waiting.
 pub enum Step {
@@ -35,7 +37,7 @@ pub struct Cursor<'t> {
     reverse: bool,
     exhausted: bool,
     rows: Rows,
-    /// The same keys in the snapshot's archive, which has the rows that the tree has lost.
+    /// The same keys in the archive, which has the rows that the tree has lost.
     archived: Option<Box<Rows>>,
     ahead: ReadAhead<'t>,
 }
@@ -56,6 +58,40 @@ impl Rows {
     #[inline]
     fn skip(&mut self, reverse: bool) {
         let _ = if reverse { self.entries.next_back() } else { self.entries.next() };
+    }
+
+    /// Moves past the tombstones that the copy begins with. If they are many, the transaction keeps
+    /// the range that they cover, within the copy's `bounds`.
+    #[inline]
+    fn skip_tombstones(
+        &mut self,
+        transaction: &Transaction,
+        table: TableRef,
+        (low, high): (&[u8], Option<&[u8]>),
+        reverse: bool,
+    ) {
+        let view = transaction.view();
+        let all = self.entries.len();
+        let mut foreign = 0;
+        while let Some(index) = self.peek(reverse) {
+            let header = Header::read(self.leaf.page(), self.leaf.node().payload(index).offset);
+            if header.content != Content::Tombstone || !view.sees(header) {
+                break;
+            }
+            foreign += usize::from(!view.is_own(header));
+            self.skip(reverse);
+        }
+        let skipped = all - self.entries.len();
+        if skipped < MANY_TOMBSTONES && (skipped == 0 || skipped < all) {
+            return;
+        }
+        view.store().note_passed_tombstones(foreign);
+        let ranges = &transaction.empty_ranges;
+        match self.peek(reverse).map(|index| self.leaf.node().key(index)) {
+            Some(key) if reverse => ranges.add(table.id(), &successor(&key), high),
+            Some(key) => ranges.add(table.id(), low, Some(&key)),
+            None => ranges.add(table.id(), low, high),
+        }
     }
 
     fn row(&self, pool: &Pool, reverse: bool) -> Result<Option<(Bytes, Version)>> {
@@ -182,7 +218,8 @@ impl Cursor<'_> {
                 (Some((key, newest)), _) => {
                     (view.visible(self.table, &key, Some(newest)).await?, key)
                 }
-                (None, Some((key, version))) => (Some(version), key),
+                (None, Some((key, newest))) if view.sees(newest.header) => (Some(newest), key),
+                (None, Some((key, _))) => (view.visible(self.table, &key, None).await?, key),
                 (None, None) => {
                     pool.run(|| self.copy_next_leaf()).await?;
                     continue;
@@ -204,12 +241,17 @@ impl Cursor<'_> {
     /// different keys, so only the rows before the nearer end are taken from either.
     fn copy_next_leaf(&mut self) -> Attempt<()> {
         let view = self.transaction.view();
+        let empty_ranges = &self.transaction.empty_ranges;
+        if !empty_ranges.skip(self.table.id(), &mut self.low, &mut self.high, self.reverse) {
+            self.exhausted = true;
+            return Ok(());
+        }
         let (low, high) = (&self.low[..], self.high.as_deref());
         let (seek, end) =
             if self.reverse { (Seek::Below(high), Some(low)) } else { (Seek::From(low), high) };
         self.ahead.copy_leaf(seek, end, &mut self.rows.leaf)?;
         if let Some(archive) = view.archive_of(self.table)? {
-            archive.copy_leaf(
+            archive.newest.copy_leaf(
                 view.pool(),
                 seek,
                 &mut self.archived.get_or_insert_default().leaf,
@@ -229,6 +271,9 @@ impl Cursor<'_> {
             rows.entries = rows.leaf.entries_between(low, high);
         }
         self.transaction.note_range(self.table, low, high);
+        if self.archived.as_ref().is_none_or(|rows| rows.entries.is_empty()) {
+            self.rows.skip_tombstones(self.transaction, self.table, (low, high), self.reverse);
+        }
         match fence {
             Some(fence) if self.reverse => fence[..].clone_into(self.high.get_or_insert_default()),
             Some(fence) => fence[..].clone_into(&mut self.low),

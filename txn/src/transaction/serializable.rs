@@ -17,7 +17,7 @@ use crate::{
     catalog::TableRef,
     engine::Session,
     mvcc::View,
-    row::{RawScan, Version, successor},
+    row::{RawScan, successor},
 };
 
 impl Transaction {
@@ -78,15 +78,7 @@ async fn has_changed(view: View<'_>, latest: View<'_>, interval: &Interval) -> R
         }
     }
     // A delete whose tombstone has been collected shows only in the archive.
-    let Some(archive) = pool.run(|| view.archive_of(table)).await? else { return Ok(false) };
-    let mut rows = RawScan::new(archive, &interval.low, interval.high.as_deref());
-    while let Some((key, archived)) = rows.next(pool, |_| true).await? {
-        let newest = pool.run(|| Version::newest(pool, table.tree(), &key)).await?;
-        let is_own = newest.as_ref().is_some_and(|newest| view.is_own(newest.header));
-        let committed = latest.visible(table, &key, newest).await?;
-        if !is_own && committed.is_none_or(|version| version.header != archived.header) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
+    let Some(archive) = view.archive_of(table)? else { return Ok(false) };
+    let mut rows = RawScan::new(archive.newest, &interval.low, interval.high.as_deref());
+    Ok(rows.next(pool, |header| !view.sees(header)).await?.is_some())
 }

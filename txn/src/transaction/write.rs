@@ -54,6 +54,12 @@ impl Transaction {
         Ok(Tree(pool.run(allocate).await?.0))
     }
 
+    /// Makes the commit record move the root of `old` into that of `new`, which this transaction has
+    /// created and pointed the catalog to. So the catalog and the root change as one.
+    pub(crate) fn move_root_at_commit(&mut self, old: Tree, new: Tree) {
+        self.writer.as_mut().expect("it has created a tree").move_root_at_commit(old, new);
+    }
+
     /// Starts an operation that allocates pages and then publishes them with one write. If it is
     /// dropped or fails before that write, the transaction's next call frees them.
     pub(super) fn begin_steps(&mut self) -> Result<(&VersionStore, &mut Writer)> {
@@ -82,8 +88,11 @@ impl Transaction {
     #[inline]
     pub(super) async fn undo_unfinished(&mut self) -> Result<()> {
         match &mut self.writer {
-            Some(writer) => writer.undo_unfinished(self.session.engine().store()).await,
-            None => Ok(()),
+            Some(writer) if writer.has_unfinished() => {
+                self.empty_ranges.clear();
+                writer.undo_unfinished(self.session.engine().store()).await
+            }
+            _ => Ok(()),
         }
     }
 
@@ -96,6 +105,9 @@ impl Transaction {
         content: Content,
         body: &[u8],
     ) -> Result<bool> {
+        if content != Content::Tombstone {
+            self.empty_ranges.split_at(table.id(), key);
+        }
         loop {
             let (engine, view, writer) = self.split_borrow();
             if view.store().undo().backpressure().is_overdrawn()

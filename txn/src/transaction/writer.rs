@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use yieldstore_bufpool::{Allocation, Attempt, Edit, EditClass, PageId};
-use yieldstore_index::Extent;
+use yieldstore_bufpool::{Allocation, Attempt, Edit, EditClass, PageId, Pool};
+use yieldstore_index::{Extent, Tree};
 use yieldstore_runtime::{
     JoinHandle, Result,
     test_hooks::{self, Rare},
@@ -14,11 +14,12 @@ use crate::{
     engine::Engine,
     mvcc::{Rollback, VersionStore},
     row::{Address, WriterId},
-    undo::{Event, UndoRecord},
+    undo::{Event, Shortcut, UndoRecord, page},
 };
 
 /// A transaction is short until it has made this many writes.
 const SHORT_WRITES: u64 = 256;
+const PLAIN_REWRITES: u64 = 3;
 
 pub(super) struct Writer {
     id: WriterId,
@@ -30,6 +31,9 @@ pub(super) struct Writer {
     /// What `last` was before an operation of several steps that has not finished.
     unfinished_after: Option<Address>,
     writes: u64,
+    /// How many of those were to a row that it had written before.
+    rewrites: u64,
+    root_move: Option<Box<(Tree, Tree)>>,
     scratch: Vec<u8>,
 }
 
@@ -49,6 +53,8 @@ impl Writer {
                 last: Address::NONE,
                 unfinished_after: None,
                 writes: 0,
+                rewrites: 0,
+                root_move: None,
                 scratch: Vec::new(),
             })),
         }
@@ -83,7 +89,7 @@ impl Writer {
         event: impl FnOnce(&'r mut Vec<u8>) -> Event<'r>,
     ) -> UndoRecord<'r> {
         let event = event(&mut self.scratch);
-        UndoRecord { stamp: self.id.stamp, previous: self.last, progress: 0, event }
+        UndoRecord::new(self.id.stamp, self.last, event)
     }
 
     /// Notes that a row has been written, which also finishes an operation of several steps.
@@ -117,11 +123,46 @@ impl Writer {
     /// Logs the commit record, which recovery will keep only together with `needs`.
     #[inline]
     pub(super) fn append_commit(&self, store: &VersionStore, needs: &Dependencies) -> Attempt<Gsn> {
-        let event = Event::Commit;
-        let record = UndoRecord { stamp: self.id.stamp, previous: self.last, progress: 0, event };
+        let record = UndoRecord::new(self.id.stamp, self.last, Event::Commit);
         let mut edit = store.pool().edit(self.log, EditClass::Commit)?;
         edit.depend_on(needs);
-        Ok(store.undo().append(store.pool(), &mut edit, &record)?.commit(edit)?)
+        if let Some(&(old, new)) = self.root_move.as_deref() {
+            old.move_root(store.pool(), &mut edit, new)?;
+        }
+        let gsn = store.undo().append(store.pool(), &mut edit, &record)?.commit(edit)?;
+        if let Some(&(old, new)) = self.root_move.as_deref() {
+            store.catalog().move_root(old, new);
+        }
+        Ok(gsn)
+    }
+
+    pub(super) fn move_root_at_commit(&mut self, old: Tree, new: Tree) {
+        self.root_move = Some(Box::new((old, new)));
+    }
+
+    /// The shortcut for a record that replaces one of the transaction's own versions, whose record is
+    /// at `replaced`. The first few get none, since a walk through so few is short.
+    #[cold]
+    pub(super) fn shortcut_after(
+        &mut self,
+        pool: &Pool,
+        replaced: Address,
+    ) -> Attempt<Option<Shortcut>> {
+        self.rewrites += 1;
+        if self.rewrites <= PLAIN_REWRITES {
+            return Ok(None);
+        }
+        page::read_record(pool, replaced, &mut self.scratch)?;
+        Ok(Some(match page::decode(pool, replaced, &self.scratch)?.shortcut {
+            Some(Shortcut::Target) => Shortcut::To(replaced),
+            Some(shortcut) => shortcut,
+            None => Shortcut::Target,
+        }))
+    }
+
+    #[inline]
+    pub(super) fn has_unfinished(&self) -> bool {
+        self.unfinished_after.is_some()
     }
 
     /// The newest record of the operations that have finished.

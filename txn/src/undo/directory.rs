@@ -58,17 +58,21 @@ impl Directory {
         Ok(edit.commit().map(drop)?)
     }
 
-    /// Makes the undo log of the edit's log begin at `head`, and raises the clock to `clock`.
-    pub(super) fn set_head<'a>(
+    /// Raises the clock to `clock`. With `head`, makes the undo log of the edit's log begin there.
+    pub(super) fn update<'a>(
         pool: &'a Pool,
         edit: &mut Edit<'a>,
-        head: PageId,
+        head: Option<PageId>,
         clock: Timestamp,
     ) -> Attempt<()> {
         let page = pool.exclusive(DIRECTORY_PAGE, DIRECTORY)?;
         let clock = clock.0.max(page.word(CLOCK_WORD));
         let word = HEADS_WORD + edit.log().index();
-        edit.change(page).set_word(word, head.number()).set_word(CLOCK_WORD, clock);
+        let mut change = edit.change(page);
+        change.set_word(CLOCK_WORD, clock);
+        if let Some(head) = head {
+            change.set_word(word, head.number());
+        }
         Ok(())
     }
 }

@@ -65,6 +65,15 @@ impl FreePages {
         }
     }
 
+    /// The page after the last that belongs to an undo log.
+    pub(super) fn end(&self) -> PageId {
+        let is_free = |page: u64| {
+            self.bits.get(page as usize / 64).is_some_and(|word| word >> (page % 64) & 1 == 1)
+        };
+        let last = (FIXED_PAGES..FIXED_PAGES + self.used).rfind(|&page| !is_free(page));
+        PageId::new(Space::Versions, last.map_or(FIXED_PAGES, |last| last + 1))
+    }
+
     /// The number of pages that belong to an undo log.
     pub(super) fn in_use(&self) -> u64 {
         self.used - self.unused

@@ -1,4 +1,6 @@
-//! Appending to the undo logs, and taking pages off their heads.
+//! Appending to the undo logs, and taking pages out of them.
+
+use std::sync::atomic::{AtomicUsize, Ordering::*};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
@@ -10,13 +12,14 @@ use super::{
     Directory, UndoRecord,
     backpressure::Backpressure,
     free_pages::FreePages,
-    page::{FIRST_RECORD, RECORDS, Summary},
+    page::{self, FIRST_RECORD, RECORDS, Summary},
 };
 use crate::row::{Address, Timestamp};
 
 /// The undo logs of a database, one for each write-ahead log.
 pub(crate) struct UndoLogs {
     tails: Box<[CachePadded<Mutex<Tail>>]>,
+    started: AtomicUsize,
     free: Mutex<FreePages>,
     backpressure: Backpressure,
 }
@@ -41,7 +44,12 @@ pub(crate) struct Appending<'a> {
 impl UndoLogs {
     pub(crate) fn new(logs: usize, log_size: u64) -> Self {
         let tails = (0..logs).map(|_| CachePadded::default()).collect();
-        Self { tails, free: Mutex::default(), backpressure: Backpressure::new(log_size) }
+        Self {
+            tails,
+            started: 0.into(),
+            free: Mutex::default(),
+            backpressure: Backpressure::new(log_size),
+        }
     }
 
     #[inline]
@@ -86,31 +94,58 @@ impl UndoLogs {
                 Summary { next: page.id, highest: tail.highest, needs_cleanup: tail.needs_cleanup }
                     .write(pool, &mut edit, full)?
             }
-            None => Directory::set_head(pool, &mut edit, page.id, Timestamp(0))?,
+            None => Directory::update(pool, &mut edit, Some(page.id), Timestamp(0))?,
         }
         edit.commit()?;
         free.take(page);
+        if tail.page.is_none() {
+            self.started.fetch_add(1, Release);
+        }
         self.backpressure.page_filled();
         let scratch = std::mem::take(&mut tail.scratch);
         *tail = Tail { page: Some(page.id), end: FIRST_RECORD, scratch, ..Tail::default() };
         Ok(page.id)
     }
 
-    /// Frees `pages`, which are the first of the undo log of `log`. That then begins at `head`.
-    /// No record in them has a stamp above `clock`.
-    pub(crate) fn free_head(
+    /// Frees `pages`, which lie between `previous` and `next` in the undo log of `log`. Without
+    /// `previous` they are its first. No record in them has a stamp above `clock`.
+    pub(crate) fn unlink(
         &self,
         pool: &Pool,
         log: LogId,
+        (previous, next): (Option<PageId>, PageId),
         pages: &[PageId],
-        head: PageId,
         clock: Timestamp,
     ) -> Attempt<()> {
         let mut edit = pool.edit(log, EditClass::Maintenance)?;
-        Directory::set_head(pool, &mut edit, head, clock)?;
+        // Every unlinking changes the directory, so the latest one rests on all the others.
+        Directory::update(pool, &mut edit, previous.is_none().then_some(next), clock)?;
+        if let Some(previous) = previous {
+            page::relink(pool, &mut edit, previous, next)?;
+        }
         let gsn = edit.commit()?;
         self.free.lock().give(pages, gsn);
         Ok(())
+    }
+
+    /// Ends the tail page of `log` early if a lower page is free, so that the file can be cut.
+    pub(crate) fn lower_tail(&self, pool: &Pool, log: LogId) -> Attempt<()> {
+        let mut tail = self.tails[log.index()].lock();
+        let lowest = self.free.lock().lowest().id;
+        if tail.page.is_some_and(|page| lowest < page) {
+            self.grow(pool, log, EditClass::Maintenance, &mut tail)?;
+        }
+        Ok(())
+    }
+
+    /// The number of undo logs that have a page.
+    pub(crate) fn started(&self) -> usize {
+        self.started.load(Acquire)
+    }
+
+    /// No page from this one on belongs to an undo log.
+    pub(crate) fn end(&self) -> PageId {
+        self.free.lock().end()
     }
 
     /// The bytes of the pages that hold records.

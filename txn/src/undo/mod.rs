@@ -1,7 +1,7 @@
 //! The undo logs, which fill the `versions` file.
 //!
 //! Each write-ahead log has one undo log: a chain of pages that grows at its tail as transactions
-//! write, and loses pages at its head as the garbage collector passes them. A directory page names
+//! write, and loses pages as the garbage collector finishes with them. A directory page names
 //! each chain's head. The pages are cached and logged like any others, so a transaction can be
 //! larger than memory.
 
@@ -21,4 +21,4 @@ pub(crate) use loop_detector::LoopDetector;
 pub(crate) use page::Progress;
 pub(crate) use prefetch::{Direction, Prefetcher};
 pub(crate) use reader::UndoReader;
-pub(crate) use record::{Before, Delta, Event, UNDONE, UndoRecord, differences};
+pub(crate) use record::{Before, Delta, Event, Shortcut, UNDONE, UndoRecord, differences};

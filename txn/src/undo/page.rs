@@ -5,7 +5,7 @@ use yieldstore_bufpool::{
 };
 use yieldstore_runtime::{Error, Result};
 
-use super::{UndoRecord, record::PROGRESS_OFFSET};
+use super::{UNDONE, UndoRecord, record::PROGRESS_OFFSET};
 use crate::row::{Address, Timestamp};
 
 pub(super) const RECORDS: PageKind = PageKind(5);
@@ -49,6 +49,31 @@ impl Summary {
             .patch(SUMMARY_WORD * 8, words.map(u64::to_le_bytes).as_flattened());
         Ok(())
     }
+}
+
+/// Makes the full page `id` lead to `next`.
+pub(super) fn relink<'a>(
+    pool: &'a Pool,
+    edit: &mut Edit<'a>,
+    id: PageId,
+    next: PageId,
+) -> Attempt<()> {
+    edit.change(pool.exclusive(id, RECORDS)?).set_word(SUMMARY_WORD, next.number());
+    Ok(())
+}
+
+/// Marks the records at `addresses`, which lie in the page `id`, as no longer in effect.
+pub(crate) fn mark_undone<'a>(
+    pool: &'a Pool,
+    edit: &mut Edit<'a>,
+    id: PageId,
+    addresses: &[Address],
+) -> Attempt<()> {
+    let mut change = edit.change(pool.exclusive(id, RECORDS)?);
+    for address in addresses {
+        change.patch(address.offset() + PROGRESS_OFFSET, &UNDONE.to_le_bytes());
+    }
+    Ok(())
 }
 
 /// Copies the record at `address` into `out`, which is left empty at the end of a page's records.

@@ -60,6 +60,11 @@ impl UndoReader {
         self.offset += self.bytes.len().next_multiple_of(8);
     }
 
+    /// Goes back to the first record of the current page.
+    pub(crate) fn rewind(&mut self) {
+        self.offset = FIRST_RECORD;
+    }
+
     /// Moves to the first record of the next page.
     pub(crate) fn turn_page(&mut self, summary: Summary) {
         if self.offset == FIRST_RECORD {

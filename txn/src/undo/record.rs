@@ -7,19 +7,24 @@ use yieldstore_bufpool::PageId;
 use yieldstore_index::{Extent, LargeValue, MAX_ENTRY_LEN, MAX_KEY_LEN, Tree};
 use yieldstore_runtime::codec::{Decoder, Encode};
 
-use crate::row::{Address, Content, Header, Timestamp};
+use crate::row::{Address, Content, Header, SlotId, Timestamp};
 
 /// Where a record keeps its `progress`, the only field that ever changes.
 pub(super) const PROGRESS_OFFSET: usize = 2;
-/// The progress of a record that has been rolled back.
+/// The progress of a record that is no longer in effect: it has been rolled back, or the collector
+/// has finished with it and cannot free its page yet.
 pub(crate) const UNDONE: u16 = u16::MAX;
 
 const COMMIT: u8 = 1;
 const ALLOCATED: u8 = 2;
 const INSERTED: u8 = 3;
 const REPLACED: u8 = 4;
-const DELETED: u8 = 5;
+/// A delete as format version 1 wrote it, without its slot.
+const DELETED_V1: u8 = 5;
 const PATCHED: u8 = 6;
+const DELETED: u8 = 7;
+/// Set in the tag of a record that has a [`Shortcut`].
+const HAS_SHORTCUT: u8 = 0x80;
 
 pub(crate) struct UndoRecord<'a> {
     pub(crate) stamp: Timestamp,
@@ -27,7 +32,18 @@ pub(crate) struct UndoRecord<'a> {
     pub(crate) previous: Address,
     /// [`UNDONE`], or how many extents of a replaced large value the collector has freed.
     pub(crate) progress: u16,
+    pub(crate) shortcut: Option<Shortcut>,
     pub(crate) event: Event<'a>,
+}
+
+/// Lets other transactions jump over the versions that one transaction has written to one row. They
+/// see none of those, and would otherwise have to go back through all of them.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Shortcut {
+    /// This record holds a whole early version, and later records of the row point to it.
+    Target,
+    /// The address of the target.
+    To(Address),
 }
 
 #[derive(Clone, Copy)]
@@ -46,11 +62,11 @@ pub(crate) enum Event<'a> {
 #[derive(Clone, Copy)]
 pub(crate) enum Before<'a> {
     Absent,
-    /// The whole version. With `deleted`, a tombstone took its place.
+    /// The whole version. If a tombstone took its place, `deleted_by` is the slot in its header.
     Whole {
         header: Header,
         body: &'a [u8],
-        deleted: bool,
+        deleted_by: Option<SlotId>,
     },
     /// An inline version of the same length, as a [`Delta`] from the new one.
     Delta {
@@ -123,6 +139,11 @@ pub(crate) fn differences(old: &[u8], new: &[u8]) -> SmallVec<[Range<usize>; 8]>
 }
 
 impl<'a> UndoRecord<'a> {
+    #[inline]
+    pub(crate) fn new(stamp: Timestamp, previous: Address, event: Event<'a>) -> Self {
+        Self { stamp, previous, progress: 0, shortcut: None, event }
+    }
+
     /// Replaces the contents of `out`.
     #[inline]
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
@@ -130,16 +151,21 @@ impl<'a> UndoRecord<'a> {
             Event::Commit => COMMIT,
             Event::Allocated(_) => ALLOCATED,
             Event::Wrote { before: Before::Absent, .. } => INSERTED,
-            Event::Wrote { before: Before::Whole { deleted: false, .. }, .. } => REPLACED,
-            Event::Wrote { before: Before::Whole { deleted: true, .. }, .. } => DELETED,
+            Event::Wrote { before: Before::Whole { deleted_by: None, .. }, .. } => REPLACED,
+            Event::Wrote { before: Before::Whole { deleted_by: Some(_), .. }, .. } => DELETED,
             Event::Wrote { before: Before::Delta { .. }, .. } => PATCHED,
         };
         out.clear();
         out.put_u16(0);
         out.put_u16(self.progress);
-        out.push(tag);
+        out.push(if self.shortcut.is_some() { tag | HAS_SHORTCUT } else { tag });
         out.put_varint(self.stamp.0);
         out.put_varint(self.previous.0);
+        match self.shortcut {
+            Some(Shortcut::Target) => out.put_varint(Address::NONE.0),
+            Some(Shortcut::To(target)) => out.put_varint(target.0),
+            None => {}
+        }
         match self.event {
             Event::Commit => {}
             Event::Allocated(extent) => {
@@ -150,6 +176,9 @@ impl<'a> UndoRecord<'a> {
                 out.put_varint(tree.0.number());
                 out.put_varint(key.len() as u64);
                 out.extend_from_slice(key);
+                if let Before::Whole { deleted_by: Some(slot), .. } = before {
+                    out.put_u16(slot.0);
+                }
                 if let Before::Whole { header, body, .. }
                 | Before::Delta { header, delta: Delta(body) } = before
                 {
@@ -169,6 +198,13 @@ impl<'a> UndoRecord<'a> {
         let tag = fields.u8()?;
         let stamp = Some(Timestamp(fields.varint()?)).filter(|&stamp| stamp < Timestamp::MAX)?;
         let previous = Address(fields.varint()?);
+        let mut shortcut = None;
+        if tag & HAS_SHORTCUT != 0 {
+            let target = Address(fields.varint()?);
+            shortcut =
+                Some(if target == Address::NONE { Shortcut::Target } else { Shortcut::To(target) });
+        }
+        let tag = tag & !HAS_SHORTCUT;
         let event = match tag {
             COMMIT => Event::Commit,
             ALLOCATED => Event::Allocated(Extent {
@@ -179,12 +215,18 @@ impl<'a> UndoRecord<'a> {
                 let tree = Tree(PageId::data(fields.varint()?));
                 let key_len = fields.varint()? as usize;
                 let key = fields.bytes(key_len).filter(|key| key.len() <= MAX_KEY_LEN)?;
+                let deleted_by = match tag {
+                    DELETED => Some(SlotId(fields.u16()?)),
+                    // Only recovery reads these, and it has no use for the slot.
+                    DELETED_V1 => Some(SlotId(0)),
+                    _ => None,
+                };
                 let before = match (tag, Header::split(fields.0)) {
                     (INSERTED, _) => Before::Absent,
-                    (REPLACED | DELETED, Some((header, body)))
+                    (REPLACED | DELETED | DELETED_V1, Some((header, body)))
                         if key_len + fields.0.len() <= MAX_ENTRY_LEN =>
                     {
-                        Before::Whole { header, body, deleted: tag == DELETED }
+                        Before::Whole { header, body, deleted_by }
                     }
                     (PATCHED, Some((header, body))) => Before::Delta { header, delta: Delta(body) },
                     _ => return None,
@@ -192,7 +234,7 @@ impl<'a> UndoRecord<'a> {
                 Event::Wrote { tree, key, before }
             }
         };
-        Some(Self { stamp, previous, progress, event })
+        Some(Self { stamp, previous, progress, shortcut, event })
     }
 
     /// The header of the version that this record replaced.
@@ -223,7 +265,7 @@ impl<'a> UndoRecord<'a> {
     /// The row at which this record left a tombstone.
     pub(crate) fn tombstone(&self) -> Option<(Tree, &'a [u8])> {
         match self.event {
-            Event::Wrote { tree, key, before: Before::Whole { deleted: true, .. } }
+            Event::Wrote { tree, key, before: Before::Whole { deleted_by: Some(_), .. } }
                 if self.progress != UNDONE =>
             {
                 Some((tree, key))

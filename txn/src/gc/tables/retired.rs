@@ -10,25 +10,35 @@ use yieldstore_runtime::{
     test_hooks::{self, Rare},
 };
 
-use super::{editor::Editor, plan::Plan};
 use crate::{
     catalog::{HiddenTable, hidden_header},
+    gc::{PAGES_PER_ROUND, editor::Editor, planning::Plan},
     row::{Address, Content, Timestamp, Version, first_row, malformed_row},
     undo::{Progress, UndoRecord},
 };
 
+/// What the list still holds.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Left {
+    Nothing,
+    /// Values that an old snapshot may see.
+    InUse,
+    /// Values that can be freed now.
+    Unused,
+}
+
 #[derive(Clone, Copy)]
-pub(super) struct RetiredValues<'a> {
+pub(crate) struct RetiredValues<'a> {
     editor: Editor<'a>,
 }
 
 impl<'a> RetiredValues<'a> {
-    pub(super) fn new(editor: Editor<'a>) -> Self {
+    pub(crate) fn new(editor: Editor<'a>) -> Self {
         Self { editor }
     }
 
     /// Takes over the large value that the record at `address` replaced.
-    pub(super) async fn take_from_record(
+    pub(crate) async fn take_from_record(
         self,
         address: Address,
         record: &UndoRecord<'_>,
@@ -44,7 +54,7 @@ impl<'a> RetiredValues<'a> {
     }
 
     /// Takes over the large value of a row in a dropped table, and removes the row.
-    pub(super) async fn take_from_row(self, tree: Tree, key: &[u8]) -> Result<()> {
+    pub(crate) async fn take_from_row(self, tree: Tree, key: &[u8]) -> Result<()> {
         let pool = self.editor.pool();
         let malformed = || malformed_row(pool, tree.0);
         let newest = pool.run(|| Version::newest(pool, tree, key)).await?;
@@ -75,19 +85,24 @@ impl<'a> RetiredValues<'a> {
         Ok(edit)
     }
 
-    /// Frees the values in `list` that no snapshot can see, and says whether that was all of them.
-    pub(super) async fn free_unseen(self, list: Tree, plan: &Plan) -> Result<bool> {
-        while let Some((key, row)) = first_row(self.editor.pool(), list, &[]).await? {
-            if row.header.stamp >= plan.lowest_watermark && !plan.archives.is_empty() {
-                return Ok(false);
+    /// Frees a share of the values in `list` that no snapshot can see.
+    pub(super) async fn free_some(self, list: Tree, plan: &Plan) -> Result<Left> {
+        for _ in 0..PAGES_PER_ROUND {
+            let Some((key, row)) = first_row(self.editor.pool(), list, &[]).await? else {
+                return Ok(Left::Nothing);
+            };
+            if row.header.stamp >= plan.lowest_watermark && !plan.old.is_empty() {
+                return Ok(Left::InUse);
             }
-            self.free(list, &key, &row).await?;
+            if let Err(error) = self.free(list, &key, &row).await {
+                self.editor.forgive_lost_pages(error).await?;
+                self.editor.remove(list, &key).await?;
+            }
             self.editor.merge(list, &key).await?;
-            // The undo logs are not collected meanwhile. Counting each value as a page keeps writers
-            // from waiting until the last value has gone.
-            self.editor.store().undo().backpressure().page_passed();
+            // The undo logs are not collected meanwhile, and writers should not wait for the last value.
+            self.editor.credit_page();
         }
-        Ok(true)
+        Ok(Left::Unused)
     }
 
     /// Frees one value's remaining extents, one to an edit. The last edit removes its row.

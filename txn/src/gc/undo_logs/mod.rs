@@ -1,0 +1,7 @@
+//! Collecting the undo logs: doing what their records ask for, and freeing their pages.
+
+mod cleanup;
+mod log_collector;
+
+pub(super) use cleanup::clean_up_all;
+pub(super) use log_collector::LogCollector;

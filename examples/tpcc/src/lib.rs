@@ -3,43 +3,50 @@
 //! [`load`] populates a store, [`run`] drives the five transactions against it, and [`check`] tests
 //! the consistency conditions. All three block the calling thread while their tasks run on the store.
 //!
+//! # Where things are
+//!
+//! Each folder uses only those above it.
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `store` | The traits that an engine implements, and yieldstore's implementation |
+//! | `schema` | The keys and rows of the tables |
+//! | `population` | The initial rows |
+//! | `transactions` | The five transactions |
+//! | `terminals` | The emulated users, who draw transactions and count the results |
+//! | `check` | The consistency conditions |
+//!
 //! # Rules
 //!
-//! 1. Snapshot isolation is enough, because a transaction writes every changing row that its other
-//!    writes depend on. Two that would break a condition together therefore conflict.
-//! 2. A transaction does whatever may wait for the disk before it writes a hot row, so that nobody
-//!    waits for another's page read. The hottest row goes next, so that a loser has little to undo.
-//! 3. A row keeps its length for life, so an update changes only the bytes of its changed fields.
+//! - **Write what you depend on.** A transaction writes every changing row that its other writes
+//!   depend on. Two that would break a condition together therefore conflict, and snapshot
+//!   isolation is enough.
+//! - **Wait first, then claim.** A transaction does whatever may wait for the disk before it writes
+//!   a contended row, so that nobody waits for another's page read. The most contended row goes
+//!   next, so that the loser of a conflict has little to undo.
+//! - **Fixed lengths.** A row keeps its length for life, so an update changes only the bytes of its
+//!   changed fields.
 //!
 //! # Departures from the specification
 //!
 //! - There are no keying times, think times or screens, so the number of terminals is free and the
 //!   results are not comparable with audited ones.
 //! - Delivery runs in its terminal, as one transaction, instead of being queued.
+//! - The terminals remember the newest order that they have delivered in each district, and Delivery
+//!   searches from there. The specification has it search from the district's first row.
 
 mod check;
-mod driver;
-mod engine;
-mod error;
-mod floor;
-pub mod keys;
-mod load;
 mod population;
-mod random;
-pub mod rows;
+mod schema;
 mod size;
 mod store;
-mod tally;
-mod terminal;
+mod terminals;
 mod transactions;
 
 pub use check::{Condition, Violation, check};
-pub use driver::{Workload, run};
-pub use engine::Yieldstore;
-pub use error::{Error, Result};
-pub use floor::Floor;
-pub use load::{load, stored_warehouses};
+pub use population::{load, stored_warehouses};
+pub use schema::{keys, rows};
 pub use size::{parse_size, peak_rss_bytes};
-pub use store::{Direction, Store, Table, Transaction, Work};
-pub use tally::{Kind, KindTally, Tally};
-pub use terminal::{Receipt, Terminal};
+pub use store::{Direction, Error, Result, Store, Table, Transaction, Work, Yieldstore};
+pub use terminals::{Kind, KindTally, RunState, Tally, Terminal, Workload, run};
+pub use transactions::Receipt;

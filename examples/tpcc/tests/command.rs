@@ -66,7 +66,8 @@ fn a_kept_folder_is_resumed_reused_and_checked() {
 
     block_on(async {
         let db = yieldstore::Database::open(folder.join("db")).await?;
-        let (new_orders, mut tx) = (db.table(Table::NewOrder.name()).await?, db.begin());
+        let new_orders = db.table(Table::NewOrder.name()).await?;
+        let mut tx = db.begin();
         assert!(tx.delete(&new_orders, DistrictId::all_of(1)[0].order(2500)).await?);
         tx.commit().await?;
         db.close().await

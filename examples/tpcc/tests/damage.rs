@@ -24,7 +24,8 @@ impl Subject {
     /// Sets or removes a row, and returns what it was.
     fn replace(&self, table: Table, key: Key, value: Option<&[u8]>) -> Option<Vec<u8>> {
         block_on(async {
-            let (table, mut tx) = (self.db.table(table.name()).await?, self.db.begin());
+            let table = self.db.table(table.name()).await?;
+            let mut tx = self.db.begin();
             let old = tx.get(&table, key).await?.map(Vec::from);
             match value {
                 Some(value) => tx.put(&table, key, value).await?,
@@ -64,7 +65,9 @@ fn each_kind_of_damage_fails_exactly_the_conditions_that_it_breaks() {
     tpcc::load(&subject.store, 1, |_, _| ()).unwrap();
     assert_eq!(subject.failing(), []);
 
-    let (warehouse, district, customer) = (keys::warehouse(1), HOME.key(), HOME.customer(7));
+    let warehouse = keys::warehouse(1);
+    let district = HOME.key();
+    let customer = HOME.customer(7);
     subject.edit(warehouse, |row: &mut Warehouse| row.ytd_cents += 1, &[1, 8].map(Numbered));
     subject.edit(district, |row: &mut District| row.ytd_cents += 1, &[1, 9].map(Numbered));
     subject.edit(district, |row: &mut District| row.next_order += 1, &[Numbered(2)]);

@@ -61,12 +61,14 @@ async fn check_customers(
     orders: &Orders,
     found: &mut Findings,
 ) -> Result<Ledger> {
-    let (mut rows, mut deliveries, mut names) = (0, 0, Ledger::default());
+    let mut rows = 0;
+    let mut deliveries = 0;
+    let mut names = Ledger::default();
     for_each(tx, Table::Customer, id.key().extensions(), |key, row| {
         let number = u16::from_be_bytes(keys::suffix(Table::Customer, key)?);
         let row = Customer::view(row)?;
-        let (billed, delivered) =
-            (row.balance_cents + row.ytd_payment_cents, orders.delivered_cents(number));
+        let billed = row.balance_cents + row.ytd_payment_cents;
+        let delivered = orders.delivered_cents(number);
         found.require(Condition::Numbered(12), billed == delivered, || {
             format!("customer {number} of {id} was billed {billed} cents for goods of {delivered}")
         });
@@ -80,7 +82,8 @@ async fn check_customers(
     found.require(Condition::Population, rows == u32::from(CUSTOMERS), || {
         format!("{id} has {rows} customers")
     });
-    let (closed, expected) = (orders.closed(), i64::from(DELIVERED_ORDERS) + deliveries);
+    let closed = orders.closed();
+    let expected = i64::from(DELIVERED_ORDERS) + deliveries;
     found.require(Condition::Numbered(11), closed == expected, || {
         format!("{id} has {closed} more orders than new-orders, instead of {expected}")
     });

@@ -21,7 +21,7 @@ pub fn check(store: &impl Store, warehouses: u16) -> Result<Vec<Violation>> {
     let mut parts = stream::iter(Part::all(warehouses))
         .map(|part| async move {
             let own = store.clone();
-            store.spawn(async move { own.transact(&Audit(part)).await }).await?
+            store.spawn(async move { own.transact(&CheckPart(part)).await }).await?
         })
         .buffer_unordered(CONCURRENT_PARTS);
     let mut all = Findings::default();
@@ -31,10 +31,12 @@ pub fn check(store: &impl Store, warehouses: u16) -> Result<Vec<Violation>> {
     Ok(all.conclude())
 }
 
-struct Audit(Part);
+/// The check of one part of the population.
+struct CheckPart(Part);
 
-impl Work for Audit {
+impl Work for CheckPart {
     type Output = Findings;
+    const READ_ONLY: bool = true;
 
     async fn run(&self, tx: &mut impl Transaction) -> Result<Findings> {
         let mut findings = Findings::default();

@@ -72,7 +72,8 @@ impl Orders {
         }
 
         let Self { orders, new_orders: new, lines_declared, lines_found, .. } = &totals;
-        let (newest, none_new) = (orders.last, new.count == 0);
+        let newest = orders.last;
+        let none_new = new.count == 0;
         let agree = newest + 1 == next_order && (none_new || new.last == newest);
         found.require(Numbered(2), agree, || {
             format!(
@@ -134,7 +135,8 @@ impl Orders {
 
         for_each(tx, Table::OrderLine, range, |key, row| {
             let [order @ .., _] = keys::suffix::<5>(Table::OrderLine, key)?;
-            let (order, row) = (u32::from_be_bytes(order), OrderLine::view(row)?);
+            let order = u32::from_be_bytes(order);
+            let row = OrderLine::view(row)?;
             self.lines_found += 1;
             // The orders of the initial population took nothing from the stock.
             if order > CUSTOMERS.into() {

@@ -3,7 +3,7 @@
 use crate::{
     Error, Result, Table, Transaction,
     keys::{self, DistrictId},
-    random::Random,
+    schema::random::Random,
     store::for_each,
 };
 

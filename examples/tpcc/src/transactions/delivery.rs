@@ -3,9 +3,9 @@
 use crate::{
     Direction, Receipt, Result, Table, Transaction, Work,
     keys::DistrictId,
-    random::Random,
     rows::{Customer, DISTRICTS, MAX_LINES, Order, OrderLine, Row, now, write},
-    store::first_order_id,
+    schema::first_order_id,
+    schema::random::Random,
 };
 
 pub(crate) struct Delivery {
@@ -27,7 +27,8 @@ impl Work for Delivery {
     type Output = Receipt;
 
     async fn run(&self, tx: &mut impl Transaction) -> Result<Receipt> {
-        let (mut orders, mut due) = ([0; DISTRICTS], Vec::with_capacity(DISTRICTS));
+        let mut orders = [0; DISTRICTS];
+        let mut due = Vec::with_capacity(DISTRICTS);
         for (at, id) in DistrictId::all_of(self.warehouse).into_iter().enumerate() {
             let keys = id.order(self.delivered[at] + 1)..id.order(u32::MAX);
             // Clause 2.7.4.2 skips a district that has nothing to deliver.

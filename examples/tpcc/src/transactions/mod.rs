@@ -5,6 +5,7 @@ mod delivery;
 mod new_order;
 mod order_status;
 mod payment;
+mod receipt;
 mod stock_level;
 
 pub(crate) use delivery::Delivery;
@@ -13,7 +14,9 @@ pub(crate) use order_status::OrderStatus;
 pub(crate) use payment::Payment;
 pub(crate) use stock_level::StockLevel;
 
-use crate::{keys::DistrictId, random::Random, rows::DISTRICTS};
+pub use receipt::Receipt;
+
+use crate::{keys::DistrictId, rows::DISTRICTS, schema::random::Random};
 
 fn any_district(random: &mut Random, warehouse: u16) -> DistrictId {
     DistrictId { warehouse, number: random.within(1..=DISTRICTS as u8) }

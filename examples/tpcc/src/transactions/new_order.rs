@@ -6,11 +6,11 @@ use super::any_district;
 use crate::{
     Error, Receipt, Result, Table, Transaction, Work,
     keys::{self, DistrictId},
-    random::Random,
     rows::{
         Customer, District, ITEMS, Item, MAX_LINES, Order, OrderLine, Row, Stock, Warehouse, now,
         read, write,
     },
+    schema::random::Random,
 };
 
 pub(crate) struct NewOrder {
@@ -43,7 +43,8 @@ impl NewOrder {
         if random.percent(1) {
             lines[usize::from(line_count) - 1].item = ITEMS + 1;
         }
-        let (district, customer) = (any_district(random, home), random.customer());
+        let district = any_district(random, home);
+        let customer = random.customer();
         Self { district, customer, lines, line_count, date: now() }
     }
 }
@@ -52,7 +53,8 @@ impl Work for NewOrder {
     type Output = Receipt;
 
     async fn run(&self, tx: &mut impl Transaction) -> Result<Receipt> {
-        let (id, count) = (self.district, usize::from(self.line_count));
+        let id = self.district;
+        let count = usize::from(self.line_count);
         let lines = &self.lines[..count];
         let item_keys = self.lines.map(|line| keys::item(line.item));
         let stock_keys = self.lines.map(|line| keys::stock(line.supplier, line.item));
@@ -82,7 +84,8 @@ impl Work for NewOrder {
         for (at, line) in lines.iter().enumerate() {
             // Clause 2.4.2.3 has the valid lines done before the unused item rolls them back.
             let Some(item) = items[at].as_deref() else { return Err(Error::UnusedItem) };
-            let (item, key) = (Item::view(item)?, &stock_keys[at]);
+            let item = Item::view(item)?;
+            let key = &stock_keys[at];
             // An earlier line for the same item has made the prefetched row stale.
             let mut stock = if lines[..at].iter().any(|earlier| earlier.item == line.item) {
                 read(tx, key).await?

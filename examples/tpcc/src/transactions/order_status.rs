@@ -6,9 +6,10 @@ use super::{any_district, customer::CustomerChoice};
 use crate::{
     Direction, Error, Receipt, Result, Table, Transaction, Work,
     keys::DistrictId,
-    random::Random,
     rows::{Customer, Order, OrderLine, Row, read},
-    store::{first_order_id, for_each},
+    schema::first_order_id,
+    schema::random::Random,
+    store::for_each,
 };
 
 pub(crate) struct OrderStatus {
@@ -24,6 +25,7 @@ impl OrderStatus {
 
 impl Work for OrderStatus {
     type Output = Receipt;
+    const READ_ONLY: bool = true;
 
     async fn run(&self, tx: &mut impl Transaction) -> Result<Receipt> {
         const INDEX: Table = Table::OrderByCustomer;

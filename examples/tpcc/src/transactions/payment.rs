@@ -4,8 +4,8 @@ use super::{any_district, customer::CustomerChoice};
 use crate::{
     Receipt, Result, Transaction, Work,
     keys::{self, DistrictId},
-    random::Random,
     rows::{Customer, District, History, Warehouse, joined, now, read, trimmed, write},
+    schema::random::Random,
 };
 
 pub(crate) struct Payment {
@@ -25,7 +25,8 @@ impl Payment {
         } else {
             district
         };
-        let (customer, amount_cents) = (CustomerChoice::draw(random), random.within(100..=500_000));
+        let customer = CustomerChoice::draw(random);
+        let amount_cents = random.within(100..=500_000);
         Self { district, customer_district, customer, amount_cents, date: now() }
     }
 
@@ -34,7 +35,9 @@ impl Payment {
         customer.ytd_payment_cents += self.amount_cents;
         customer.payment_count += 1;
         if customer.credit == *b"BC" {
-            let (home, paid_at, cents) = (self.customer_district, self.district, self.amount_cents);
+            let home = self.customer_district;
+            let paid_at = self.district;
+            let cents = self.amount_cents;
             let note = format!(
                 "{number} {} {} {} {} {}.{:02}|",
                 home.number,
@@ -53,7 +56,8 @@ impl Work for Payment {
     type Output = Receipt;
 
     async fn run(&self, tx: &mut impl Transaction) -> Result<Receipt> {
-        let (id, warehouse_key) = (self.district, keys::warehouse(self.district.warehouse));
+        let id = self.district;
+        let warehouse_key = keys::warehouse(self.district.warehouse);
         let number = self.customer.find(tx, self.customer_district).await?;
         let customer_key = self.customer_district.customer(number);
         let mut customer: Customer = read(tx, &customer_key).await?;

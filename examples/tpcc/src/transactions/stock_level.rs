@@ -3,8 +3,8 @@
 use crate::{
     Receipt, Result, Table, Transaction, Work,
     keys::{self, DistrictId},
-    random::Random,
     rows::{District, MAX_LINES, OrderLine, Row, Stock, read},
+    schema::random::Random,
     store::for_each,
 };
 
@@ -26,6 +26,7 @@ impl StockLevel {
 
 impl Work for StockLevel {
     type Output = Receipt;
+    const READ_ONLY: bool = true;
 
     async fn run(&self, tx: &mut impl Transaction) -> Result<Receipt> {
         let id = self.district;

@@ -59,7 +59,8 @@ impl Proof {
     }
 
     async fn stored_date(&self, tx: &mut impl Transaction) -> Result<u64> {
-        let (district, order) = (self.district, self.id as u32);
+        let district = self.district;
+        let order = self.id as u32;
         Ok(match self.effect {
             Effect::Ordered => read::<Order>(tx, &district.order(order)).await?.entry_date,
             Effect::Paid => read::<History>(tx, &district.history(self.id)).await?.date,

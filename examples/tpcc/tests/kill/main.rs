@@ -52,8 +52,8 @@ impl Trial<'_> {
             Err(_) if remains.phase == Phase::Opening => 0,
             Err(error) => panic!("the log file cannot be measured: {error}"),
         };
-        let (rss_limit, log_limit) =
-            (self.settings.rss_limit_bytes(self.has_far_memory), self.settings.log_limit_bytes());
+        let rss_limit = self.settings.rss_limit_bytes(self.has_far_memory);
+        let log_limit = self.settings.log_limit_bytes();
         println!(
             "killed {delay:.2?} after {phase:?}, while {:?}: {} acknowledged rows, \
              peak RSS {} of {} MiB, log {} of {} MiB",
@@ -77,7 +77,8 @@ impl Trial<'_> {
         let store = block_on(Yieldstore::new(&db)).unwrap();
         for wave in self.proofs[first_proof..].chunks(16_384) {
             let tasks = wave.chunks(512).map(|proofs| {
-                let (own, search) = (store.clone(), FindLost(proofs.to_vec()));
+                let own = store.clone();
+                let search = FindLost(proofs.to_vec());
                 store.spawn(async move { own.transact(&search).await })
             });
             for task in tasks.collect::<Vec<_>>() {
@@ -118,7 +119,9 @@ fn kills_lose_no_acknowledged_commit_and_leave_the_data_consistent() {
         trial.kill(Phase::Opening, trial.recovery_time);
     }
 
-    let (start, mut round, mut verified) = (Instant::now(), 0, 0);
+    let start = Instant::now();
+    let mut round = 0;
+    let mut verified = 0;
     while round < settings.rounds || start.elapsed() < settings.soak {
         trial.has_far_memory = matches!(round % 4, 1 | 2);
         trial.kill(Phase::Running, settings.round);

@@ -83,7 +83,8 @@ fn measure(db: &Database, flags: &Flags, open_time: Duration) -> Result<Report> 
     let stored = tpcc::stored_warehouses(&store)?;
     let warehouses = flags.warehouses.or(stored).unwrap_or(DEFAULT_WAREHOUSES);
 
-    let (start, mut bar) = (Instant::now(), LoadBar::default());
+    let start = Instant::now();
+    let mut bar = LoadBar::default();
     let loaded = tpcc::load(&store, warehouses, |done, total| bar.show(done, total))?;
     let load_time = if loaded { start.elapsed() } else { Duration::ZERO };
     drop(bar);

@@ -55,8 +55,10 @@ struct Reading {
 
 impl Reading {
     fn since(&self, earlier: &Self) -> Io {
-        let (now, then) = (&self.stats, &earlier.stats);
-        let (hits, page_reads) = (now.hits - then.hits, now.reads - then.reads);
+        let now = &self.stats;
+        let then = &earlier.stats;
+        let hits = now.hits - then.hits;
+        let page_reads = now.reads - then.reads;
         let in_flight = self.reads_in_flight_sum - earlier.reads_in_flight_sum;
         Io {
             hit_rate: 1.0 - page_reads as f64 / (hits + page_reads).max(1) as f64,
@@ -93,9 +95,11 @@ impl<'d> Monitor<'d> {
             samples: self.latest.samples + 1,
             reads_in_flight_sum: self.latest.reads_in_flight_sum + stats.reads_in_flight,
         };
-        let (now, then) = (self.latest, self.printed);
+        let now = self.latest;
+        let then = self.printed;
         if now.elapsed.as_secs() > then.elapsed.as_secs() {
-            let (io, seconds) = (now.since(&then), (now.elapsed - then.elapsed).as_secs_f64());
+            let io = now.since(&then);
+            let seconds = (now.elapsed - then.elapsed).as_secs_f64();
             eprintln!(
                 "{:>4} s {:>8.0} commits/s {:>8.0} reads/s {:>6.2}% hits {:>5.0} reads in flight",
                 now.elapsed.as_secs(),

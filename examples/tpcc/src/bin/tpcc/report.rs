@@ -76,7 +76,8 @@ impl Report {
         writeln!(f, "abort rate       {:.2}% of attempts", 100.0 * tally.abort_rate())?;
         writeln!(f, "hit rate         {:.2}%", 100.0 * io.hit_rate)?;
         writeln!(f, "pages            {} read, {} written", io.page_reads, io.page_writes)?;
-        let (mean, peak) = (io.mean_reads_in_flight, io.peak_reads_in_flight);
+        let mean = io.mean_reads_in_flight;
+        let peak = io.peak_reads_in_flight;
         writeln!(f, "reads in flight  {mean:.1} on average, {peak} at the peak")?;
 
         write!(f, "\n{:<13}{:>10}{:>12}{:>9}", "", "committed", "rolled back", "retries")?;

@@ -1,73 +1,18 @@
-//! What TPC-C needs of a key-value store.
+//! What TPC-C needs of a key-value store, and how yieldstore provides it.
+
+mod error;
+mod key;
+mod table;
+mod yieldstore;
 
 use std::ops::{ControlFlow, Deref, Range};
 
-use crate::{Result, keys::Key};
-
-/// The nine tables, the two secondary indexes, and the loader's notes.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Table {
-    /// Warehouses.
-    Warehouse,
-    /// Districts.
-    District,
-    /// Customers.
-    Customer,
-    /// Payments.
-    History,
-    /// The undelivered orders. The key is the whole row.
-    NewOrder,
-    /// Orders.
-    Order,
-    /// The lines of orders.
-    OrderLine,
-    /// Items.
-    Item,
-    /// Each warehouse's stock of each item.
-    Stock,
-    /// The index of customers by last and first name.
-    CustomerByName,
-    /// The index of orders by customer.
-    OrderByCustomer,
-    /// The warehouse count, and the parts of the population that are loaded.
-    Meta,
-}
-
-impl Table {
-    /// Every table, each at the index `table as usize`.
-    pub const ALL: [Self; 12] = [
-        Self::Warehouse,
-        Self::District,
-        Self::Customer,
-        Self::History,
-        Self::NewOrder,
-        Self::Order,
-        Self::OrderLine,
-        Self::Item,
-        Self::Stock,
-        Self::CustomerByName,
-        Self::OrderByCustomer,
-        Self::Meta,
-    ];
-
-    /// The table's name in the store.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Warehouse => "warehouse",
-            Self::District => "district",
-            Self::Customer => "customer",
-            Self::History => "history",
-            Self::NewOrder => "new_order",
-            Self::Order => "order",
-            Self::OrderLine => "order_line",
-            Self::Item => "item",
-            Self::Stock => "stock",
-            Self::CustomerByName => "customer_by_name",
-            Self::OrderByCustomer => "order_by_customer",
-            Self::Meta => "meta",
-        }
-    }
-}
+pub use self::{
+    error::{Error, Result},
+    key::Key,
+    table::Table,
+    yieldstore::Yieldstore,
+};
 
 /// The order of a scan.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -98,6 +43,9 @@ pub trait Store: Clone + Send + Sync + 'static {
 pub trait Work: Sync {
     /// What the transaction returns.
     type Output: Send;
+
+    /// Whether it never writes. A store with a single writer runs such work beside that writer.
+    const READ_ONLY: bool = false;
 
     /// Makes one attempt.
     fn run(&self, tx: &mut impl Transaction) -> impl Future<Output = Result<Self::Output>> + Send;
@@ -153,20 +101,4 @@ pub(crate) fn for_each(
     tx.scan(table, keys, Direction::Ascending, move |key, value| {
         visit(key, value).map(ControlFlow::Continue)
     })
-}
-
-/// The order number that ends the first key of a scan.
-pub(crate) async fn first_order_id(
-    tx: &mut impl Transaction,
-    table: Table,
-    keys: Range<Key>,
-    direction: Direction,
-) -> Result<Option<u32>> {
-    let mut order = None;
-    tx.scan(table, keys, direction, |key, _| {
-        order = Some(u32::from_be_bytes(crate::keys::suffix(table, key)?));
-        Ok(ControlFlow::Break(()))
-    })
-    .await?;
-    Ok(order)
 }

@@ -8,7 +8,7 @@ use std::{
 use futures::{TryFutureExt, TryStreamExt, future::ErrInto};
 use yieldstore::{Database, JoinHandle, TransactionGuard, Value};
 
-use crate::{Direction, Error, Result, Store, Table, Transaction, Work, keys::Key};
+use super::{Direction, Error, Key, Result, Store, Table, Transaction, Work};
 
 /// A yieldstore database with the TPC-C tables open.
 #[derive(Clone, Debug)]

@@ -1,5 +1,9 @@
 //! Starts the terminals, watches them and stops them.
 
+mod run_state;
+mod tally;
+mod terminal;
+
 use std::{
     sync::{
         Arc,
@@ -10,7 +14,12 @@ use std::{
 
 use futures::{FutureExt, StreamExt, executor::block_on, stream::FuturesUnordered};
 
-use crate::{Floor, Receipt, Result, Store, Tally, Terminal};
+pub use self::{
+    run_state::RunState,
+    tally::{Kind, KindTally, Tally},
+    terminal::Terminal,
+};
+use crate::{Receipt, Result, Store};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -40,13 +49,15 @@ pub fn run(
     if workload.duration.is_zero() {
         return Ok(Tally::default());
     }
-    let floor = Floor::new(workload.warehouses, workload.terminals, workload.seed);
-    let (stopping, on_commit) = (Arc::new(AtomicBool::new(false)), Arc::new(on_commit));
+    let state = RunState::new(workload.warehouses, workload.terminals, workload.seed);
+    let stopping = Arc::new(AtomicBool::new(false));
+    let on_commit = Arc::new(on_commit);
     let start = Instant::now();
     let mut terminals: FuturesUnordered<_> = (0..workload.terminals)
         .map(|index| {
-            let mut terminal = Terminal::new(store.clone(), floor.clone(), index);
-            let (stopping, on_commit) = (stopping.clone(), on_commit.clone());
+            let mut terminal = Terminal::new(store.clone(), state.clone(), index);
+            let stopping = stopping.clone();
+            let on_commit = on_commit.clone();
             store.spawn(async move {
                 while !stopping.load(Relaxed) {
                     terminal.submit_next().await?.into_iter().for_each(&*on_commit);
@@ -57,11 +68,12 @@ pub fn run(
         .collect();
 
     // A terminal ends early only by failing, which ends the run.
-    let (mut early, mut next_watch) = (None, Duration::ZERO);
+    let mut early = None;
+    let mut next_watch = Duration::ZERO;
     while early.is_none() && next_watch < workload.duration {
         next_watch = (next_watch + WATCH_INTERVAL).min(workload.duration);
         std::thread::sleep(next_watch.saturating_sub(start.elapsed()));
-        watch(&floor.total(start.elapsed()));
+        watch(&state.total(start.elapsed()));
         early = terminals.next().now_or_never().flatten();
     }
     stopping.store(true, Relaxed);
@@ -69,5 +81,5 @@ pub fn run(
     for outcome in early.into_iter().chain(rest) {
         outcome??;
     }
-    Ok(floor.total(start.elapsed()))
+    Ok(state.total(start.elapsed()))
 }

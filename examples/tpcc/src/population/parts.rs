@@ -5,11 +5,11 @@ use std::ops::Range;
 use crate::{
     Result, Store, Table, Transaction, Work,
     keys::{self, DistrictId, Key},
-    random::{Random, last_name},
     rows::{
         CUSTOMERS, Customer, DELIVERED_ORDERS, DISTRICTS, District, History, ITEMS, Item, Order,
         OrderLine, Row, Stock, Warehouse, now,
     },
+    schema::random::{Random, last_name},
 };
 
 const BATCH_ROWS: usize = 500;

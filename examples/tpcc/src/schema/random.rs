@@ -136,7 +136,8 @@ mod tests {
         for (a, b) in (0..256).flat_map(|a| (0..1000).map(move |b| (a, b))) {
             expected[((a | b) + 7) % 1000] += f64::from(DRAWS) / 256_000.0;
         }
-        let (mut random, mut drawn) = (Random::new(1), [0.0; 1000]);
+        let mut random = Random::new(1);
+        let mut drawn = [0.0; 1000];
         for _ in 0..DRAWS {
             drawn[random.nurand(255, 7, 0, 999) as usize] += 1.0;
         }

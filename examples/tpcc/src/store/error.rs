@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{Table, keys::Key};
+use super::{Key, Table};
 
 /// The result of a fallible call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -63,7 +63,8 @@ pub(crate) fn trimmed(field: &[u8]) -> &[u8] {
 
 /// A text field made of `parts`, cut off at its greatest length.
 pub(crate) fn joined<const N: usize>(parts: &[&[u8]]) -> [u8; N] {
-    let (mut field, mut len) = ([0; N], 0);
+    let mut field = [0; N];
+    let mut len = 0;
     for part in parts {
         let taken = part.len().min(N - len);
         field[len..len + taken].copy_from_slice(&part[..taken]);

@@ -1,11 +1,14 @@
-//! Loading, and resuming a load that was cut short.
+//! Loading the initial rows, and resuming a load that was cut short.
+
+mod parts;
 
 use futures::{StreamExt, TryStreamExt, executor::block_on, stream};
 
+use self::parts::Batch;
+pub(crate) use self::parts::Part;
 use crate::{
     Error, Result, Store, Table, Transaction, Work,
     keys::{self, Key},
-    population::{Batch, Part},
 };
 
 /// The parts that load at once: enough to keep the cores busy while commits wait for the disk.
@@ -42,7 +45,8 @@ pub fn load(
     if missing.is_empty() {
         return Ok(false);
     }
-    let (mut done, total) = (0, missing.iter().map(|part| part.rows()).sum());
+    let mut done = 0;
+    let total = missing.iter().map(|part| part.rows()).sum();
     progress(done, total);
     let mut parts = stream::iter(missing)
         .map(|part| async move { store.spawn(part.load(store.clone())).await?.map(|()| part) })
@@ -58,6 +62,7 @@ struct ReadMeta(Key);
 
 impl Work for ReadMeta {
     type Output = Option<Vec<u8>>;
+    const READ_ONLY: bool = true;
 
     async fn run(&self, tx: &mut impl Transaction) -> Result<Self::Output> {
         Ok(tx.get(Table::Meta, &self.0).await?.map(|value| value.to_vec()))
@@ -70,6 +75,7 @@ struct MissingParts {
 
 impl Work for MissingParts {
     type Output = Vec<Part>;
+    const READ_ONLY: bool = true;
 
     async fn run(&self, tx: &mut impl Transaction) -> Result<Vec<Part>> {
         let markers: Vec<_> = Part::all(self.warehouses).map(Part::marker).collect();

@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, builder::RangedU64ValueParser};
 
-use crate::{Dataset, Residence, Settings, terminals::tpcc_raw_bytes};
+use crate::{Dataset, Residence, Settings, harness::tpcc_raw_bytes};
 
 /// Where to run, and on how much data.
 #[derive(Args, Clone, Debug)]
@@ -50,6 +50,11 @@ impl Common {
         self.with_cache(residence.cache_bytes(tpcc_raw_bytes(self.warehouses)) + growth, residence)
     }
 
+    /// The length of a round that only warms up or chooses a setting.
+    pub fn trial_length(&self) -> Duration {
+        (self.seconds / 2).clamp(Duration::from_millis(100), Duration::from_secs(1))
+    }
+
     fn with_cache(&self, default_bytes: usize, residence: Residence) -> Settings {
         let chosen = match residence {
             Residence::Memory => self.memory_cache,
@@ -61,6 +66,8 @@ impl Common {
             log_bytes: None,
             workers: self.workers,
             durable: true,
+            serializable: false,
+            compress: false,
         }
     }
 }

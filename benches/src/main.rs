@@ -1,6 +1,6 @@
 //! Runs the benchmarks on yieldstore.
 
-use bench::{Yieldstore, studies::Studies, suite::Suite, trace::Replay};
+use bench::{Adapter, report::Report, studies::Studies, suite::Suite, trace::Replay};
 use clap::{Parser, Subcommand};
 
 /// Measures yieldstore's throughput and latency.
@@ -24,7 +24,7 @@ enum Other {
 fn main() -> anyhow::Result<()> {
     let command = Command::parse();
     match command.other {
-        None => command.suite.run(&[Yieldstore::PRODUCT]),
+        None => command.suite.run(&[Adapter::YIELDSTORE], Report::default()),
         Some(Other::Study(studies)) => studies.run(),
         Some(Other::Trace(replay)) => replay.run(),
     }

@@ -1,19 +1,20 @@
 //! Runs the chosen workloads on the chosen engines, and reports.
 
-use std::{num::NonZeroU64, time::Duration};
+use std::num::NonZeroU64;
 
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 
 use crate::{
-    Host, Plan, Product, Residence, Shelf, Subject, Workload, Yieldstore,
+    Adapter, BareDisk, DataFolder, Dataset, Host, Load, Plan, Purpose, Residence, Settings, Side,
+    Subject, Workload, alternate,
     args::{Common, count},
     best_clients,
-    report::{Case, Report, Sweep},
+    report::{ClientCurve, Report, Series, name},
 };
 
-const SWEEP_CLIENTS: [usize; 14] = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192];
-const TRIAL: Duration = Duration::from_secs(1);
+const CURVE_CLIENTS: [usize; 14] = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192];
+const MOST_THREADS_IN_A_CURVE: usize = 512;
 
 /// What to measure.
 #[derive(Args, Clone, Debug)]
@@ -48,20 +49,20 @@ pub struct Suite {
 }
 
 impl Suite {
-    /// Measures `products` one after another, prints the table and writes the report's files.
-    pub fn run(&self, products: &[Product]) -> Result<()> {
-        let shelf = Shelf::new(self.common.dir.as_deref(), &self.common.out)?;
+    /// Measures `engines` one after another, adds the results to `report`, and prints and writes it.
+    pub fn run(&self, engines: &[Adapter], mut report: Report) -> Result<()> {
+        let folder = DataFolder::new(self.common.dir.as_deref(), &self.common.out)?;
+        let disk = folder.bare_disk(Dataset::dense(self.common.rows).raw_bytes())?;
         let workloads =
             if self.workloads.is_empty() { Workload::value_variants() } else { &self.workloads };
-        let mut report = Report::default();
         for &workload in workloads {
             for &residence in &self.residence {
-                for &product in products {
-                    let title = format!("{} {}", name(workload), name(residence));
-                    let mut job =
-                        Job { suite: self, report: &mut report, title, workload, residence };
-                    job.run(&shelf, product)
-                        .with_context(|| format!("{} failed on {}", job.title, product.name))?;
+                let title = format!("{} {}", name(workload), name(residence));
+                let job =
+                    Job { suite: self, folder: &folder, disk: &disk, title, workload, residence };
+                for &engine in engines {
+                    job.run(engine, &mut report)
+                        .with_context(|| format!("{} failed on {}", job.title, engine.name))?;
                 }
             }
             // A later failure then loses nothing that was measured.
@@ -76,83 +77,99 @@ impl Suite {
 /// One workload at one residence.
 struct Job<'a> {
     suite: &'a Suite,
-    report: &'a mut Report,
+    folder: &'a DataFolder,
+    disk: &'a BareDisk,
     title: String,
     workload: Workload,
     residence: Residence,
 }
 
 impl Job<'_> {
-    fn run(&mut self, shelf: &Shelf, product: Product) -> Result<()> {
-        let (Suite { common, host, .. }, workload) = (self.suite, self.workload);
+    fn run(&self, engine: Adapter, report: &mut Report) -> Result<()> {
+        let Self { folder, workload, .. } = *self;
+        let common = &self.suite.common;
         let dataset = workload.dataset(common.rows);
-        let settings = common.settings(dataset, self.residence);
-        eprintln!("{}: {}", self.title, product.name);
+        let serializable = workload == Workload::Serializable;
+        let settings = Settings { serializable, ..common.settings(dataset, self.residence) };
+        eprintln!("{}: {}", self.title, engine.name);
         match workload {
-            Workload::Load => {
-                let load = |_| shelf.load(product, dataset, "read", settings, *host);
-                let rounds = (0..common.rounds).map(load).collect::<Result<_>>()?;
-                let plan = Plan { host: *host, ..Plan::closed(1, common.seconds) };
-                let mut case = Case::new(&self.title, product.name, plan, rounds);
-                case.size_ratio = Some(shelf.size_ratio(product, dataset, "read", settings)?);
-                self.report.cases.push(case);
-                Ok(())
-            }
-            Workload::Tpcc if product.tpcc.is_none() => {
-                eprintln!("skipped: {} has no TPC-C here", product.name);
+            Workload::Load => self.load(engine, dataset, settings).map(|series| report.add(series)),
+            Workload::Tpcc if engine.tpcc.is_none() => {
+                eprintln!("skipped: {} has no TPC-C here", engine.name);
                 Ok(())
             }
             Workload::Tpcc => {
                 let settings = common.tpcc_settings(self.residence);
-                self.measure(shelf.open_tpcc(product, common.warehouses, settings)?)
+                self.measure(folder.open_tpcc(engine, common.warehouses, settings)?, report)
             }
             _ if workload.inserts() => {
                 // Inserts change the dataset's size, so no later run can use it.
-                shelf.discard(product, dataset, "grown")?;
-                self.measure(shelf.open(product, dataset, "grown", settings)?)?;
-                shelf.discard(product, dataset, "grown")
+                folder.discard(engine, dataset, Purpose::Scratch)?;
+                self.measure(folder.open(engine, dataset, Purpose::Scratch, settings)?, report)?;
+                folder.discard(engine, dataset, Purpose::Scratch)
             }
             _ => {
-                let copy = if workload.only_reads() { "read" } else { "written" };
-                self.measure(shelf.open(product, dataset, copy, settings)?)
+                let purpose = if workload.only_reads() { Purpose::Read } else { Purpose::Written };
+                self.measure(folder.open(engine, dataset, purpose, settings)?, report)
             }
         }
     }
 
-    fn measure(&mut self, subject: Box<dyn Subject>) -> Result<()> {
-        let (suite, workload) = (self.suite, self.workload);
-        let Common { seconds, rounds, .. } = suite.common;
-        let candidates = self.client_counts(subject.name());
-        let trial = seconds.min(TRIAL);
-        subject.run(workload, Plan::closed(candidates[candidates.len() / 2], seconds))?;
-        let clients = best_clients(&*subject, workload, &candidates, trial)?;
-        let closed = Plan { host: suite.host, ..Plan::closed(clients, seconds) };
-        let case = |plan| -> Result<Case> {
-            let rounds = (0..rounds).map(|_| subject.run(workload, plan)).collect::<Result<_>>()?;
-            Ok(Case::new(&self.title, subject.name(), plan, rounds))
-        };
+    fn load(&self, engine: Adapter, dataset: Dataset, settings: Settings) -> Result<Vec<Series>> {
+        let Suite { common, host, .. } = self.suite;
+        let load =
+            || self.folder.load(engine, dataset, Purpose::Read, settings, Load::Ascending, *host);
+        let control = Some(Load::Ascending.control(dataset));
+        let mut series =
+            self.rounds(Side::one_client(engine.name, control, common.seconds, load))?;
+        series[0].size_ratio =
+            Some(self.folder.size_ratio(engine, dataset, Purpose::Read, settings)?);
+        Ok(series)
+    }
 
-        let peak = case(closed)?;
-        let half = (peak.rate() / 2.0) as u64 / workload.operations_per_request();
-        self.report.cases.push(peak);
+    /// Finds the best number of clients, and runs them closed-loop and then at a fixed rate.
+    fn measure(&self, subject: Box<dyn Subject>, report: &mut Report) -> Result<()> {
+        let Self { suite, workload, .. } = *self;
+        let seconds = suite.common.seconds;
+        let candidates = self.client_counts(subject.name());
+        subject.run(workload, Plan::closed(candidates[candidates.len() / 2], seconds))?;
+        let clients = best_clients(&*subject, workload, &candidates, suite.common.trial_length())?;
+        let closed = Plan { host: suite.host, ..Plan::closed(clients, seconds) };
+
+        let peak = self.rounds(Side::timed(&*subject, workload, closed))?;
+        let half = (peak[0].rate() / 2.0) as u64 / workload.operations_per_request();
+        report.add(peak);
         if !suite.closed_only {
             let rate = NonZeroU64::new(suite.rate.unwrap_or(half).max(1));
-            self.report.cases.push(case(Plan { rate, ..closed })?);
+            report.add(self.rounds(Side::timed(&*subject, workload, Plan { rate, ..closed }))?);
         }
-
-        let is_usual = (workload, self.residence) == (Workload::Get, Residence::Disk);
-        if suite.sweep || (is_usual && !suite.no_sweep) {
-            let most = if has_tasks(subject.name()) { usize::MAX } else { 512 };
-            let point = |clients| {
-                let round = subject.run(workload, Plan { clients, length: trial, ..closed });
-                Ok((clients, round?.rate()))
-            };
-            let counts = SWEEP_CLIENTS.into_iter().filter(|&clients| clients <= most);
-            let points = counts.map(point).collect::<Result<_>>()?;
-            let (title, engine) = (self.title.clone(), subject.name());
-            self.report.sweeps.push(Sweep { title, engine, points });
+        let is_cold_lookup = (workload, self.residence) == (Workload::Get, Residence::Disk);
+        if suite.sweep || (is_cold_lookup && !suite.no_sweep) {
+            report.add_curve(self.client_curve(&*subject, closed)?);
         }
         subject.close()
+    }
+
+    fn rounds(&self, side: Side) -> Result<Vec<Series>> {
+        alternate(&self.title, vec![side], self.suite.common.rounds, self.disk, &mut || Ok(()))
+    }
+
+    fn client_curve(&self, subject: &dyn Subject, closed: Plan) -> Result<ClientCurve> {
+        let length = self.suite.common.trial_length();
+        let most =
+            if self.has_tasks(subject.name()) { usize::MAX } else { MOST_THREADS_IN_A_CURVE };
+        let point = |clients| {
+            let round = subject.run(self.workload, Plan { clients, length, ..closed })?;
+            Ok((clients, round.rate()))
+        };
+        let counts = CURVE_CLIENTS.into_iter().filter(|&clients| clients <= most);
+        let points = counts.map(point).collect::<Result<_>>()?;
+        Ok(ClientCurve { title: self.title.clone(), engine: subject.name(), points })
+    }
+
+    /// Whether the clients of `engine` are tasks, of which there can be many more than of threads.
+    fn has_tasks(&self, engine: &str) -> bool {
+        engine == Adapter::YIELDSTORE.name && self.suite.host != Host::Threads
     }
 
     fn client_counts(&self, engine: &str) -> Vec<usize> {
@@ -161,18 +178,9 @@ impl Job<'_> {
             _ if !self.suite.tasks.is_empty() => self.suite.tasks.clone(),
             (workload, Residence::Memory) if workload.only_reads() => vec![workers],
             (Workload::Tpcc, _) => vec![4, 16, 64, 256],
-            _ if !has_tasks(engine) => vec![workers, 16, 64, 256],
+            _ if !self.has_tasks(engine) => vec![workers, 16, 64, 256],
             (Workload::GetMany, _) => vec![8 * workers],
             _ => vec![256],
         }
     }
-}
-
-fn has_tasks(engine: &str) -> bool {
-    engine == Yieldstore::PRODUCT.name
-}
-
-/// What `value` is called on the command line.
-pub fn name(value: impl ValueEnum) -> String {
-    value.to_possible_value().expect("no variant is skipped").get_name().to_owned()
 }

@@ -17,7 +17,7 @@ fn bench(out: &Path, arguments: &str) -> Output {
 #[test]
 fn workloads_run_and_every_report_is_written() {
     let out = tempfile::tempdir().unwrap();
-    let arguments = "load get get-many scan commit ycsb-d ycsb-e ycsb-f \
+    let arguments = "load get get-many scan short-scan commit update serializable ycsb-d ycsb-e ycsb-f \
                      --residence memory --rows 8000 --seconds 0.1 --rounds 1 --tasks 4 --rate 500";
     let output = bench(out.path(), arguments);
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -25,9 +25,30 @@ fn workloads_run_and_every_report_is_written() {
     let read = |name| fs::read(out.path().join(name)).unwrap();
     let results: Value = serde_json::from_slice(&read("results.json")).unwrap();
     let cases = results["cases"].as_array().unwrap();
-    assert_eq!(cases.len(), 1 + 7 * 2);
+    assert_eq!(cases.len(), 1 + 10 * 2);
     assert!(cases[0]["operations_per_second"].as_f64().unwrap() > 0.0);
     assert!(cases[0]["data_file_over_raw"].as_f64().unwrap() > 0.5);
+    let controls = results["controls"].as_array().unwrap();
+    assert_eq!(controls.len(), cases.len());
+    for (case, control) in cases.iter().zip(controls) {
+        for field in ["workload", "clients", "arrivals_per_second"] {
+            assert_eq!(case[field], control[field]);
+        }
+        assert!(case["folder_bytes"].as_u64().unwrap() > 1_000_000, "{case}");
+        assert!(case["rounds"][0]["cpu_seconds"].as_f64().unwrap() > 0.0, "{case}");
+    }
+    assert_eq!(cases[0]["rounds"][0]["stored_bytes"], 8000 * 128);
+    for case in cases {
+        let round = &case["rounds"][0];
+        let operations = round["operations"].as_u64().unwrap();
+        match case["workload"].as_str().unwrap().trim_end_matches(" memory") {
+            "commit" | "update" | "serializable" => {
+                assert_eq!(round["stored_bytes"], 128 * operations);
+            }
+            "get" | "scan" => assert!(case["written_per_byte_stored"].is_null()),
+            _ => {}
+        }
+    }
     assert!(read("get-memory-latency.svg").starts_with(b"<svg"));
     let log = read("load-memory-yieldstore-closed-loop.hlog");
     let entries: Vec<_> = IntervalLogIterator::new(&log).map(Result::unwrap).collect();

@@ -9,7 +9,8 @@ use crate::Measurement;
 
 /// Writes one interval for each second. Values are nanoseconds, and the maxima milliseconds.
 pub(super) fn write(path: &Path, rounds: &[Measurement]) -> Result<()> {
-    let (mut bytes, mut serializer) = (Vec::new(), V2DeflateSerializer::new());
+    let mut bytes = Vec::new();
+    let mut serializer = V2DeflateSerializer::new();
     let base = rounds[0].started;
     let mut log = IntervalLogWriterBuilder::new()
         .with_start_time(base)

@@ -12,8 +12,8 @@ use std::{
 use anyhow::Result;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
-use super::Rig;
-use crate::{Engine, distribution::Zipfian};
+use super::StudyTable;
+use crate::{Engine, data::Zipfian};
 
 const TASKS: usize = 64;
 
@@ -24,7 +24,7 @@ pub(super) enum Keys {
     Zipfian,
 }
 
-impl Rig {
+impl StudyTable {
     /// Makes about `count` lookups, and returns the share that did not wait for a page.
     pub(super) fn look_up(&self, keys: Keys, count: u64) -> Result<f64> {
         self.look_up_until(keys, count, &Arc::default())
@@ -37,10 +37,13 @@ impl Rig {
         count: u64,
         stop: &Arc<AtomicBool>,
     ) -> Result<f64> {
-        let counts = self.on_workers(TASKS, |Rig { engine, dataset }, _| {
-            let (mut rng, stop) = (SmallRng::from_rng(&mut rand::rng()), stop.clone());
+        let counts = self.on_workers(TASKS, |StudyTable { engine, dataset }, _| {
+            let mut rng = SmallRng::from_rng(&mut rand::rng());
+            let stop = stop.clone();
             async move {
-                let (mut zipfian, mut hits, mut lookups) = (Zipfian::new(dataset.rows()), 0, 0);
+                let mut zipfian = Zipfian::new(dataset.rows());
+                let mut hits = 0;
+                let mut lookups = 0;
                 while lookups < count.div_ceil(TASKS as u64) && !stop.load(Relaxed) {
                     let key = dataset.key(match keys {
                         Keys::Uniform => rng.random_range(0..dataset.rows()),
@@ -48,8 +51,8 @@ impl Rig {
                     });
                     // The budget's own yield would otherwise pass for a miss.
                     yieldstore_runtime::local::refill_budget();
-                    let (mut lookup, mut polls) =
-                        (pin!(engine.get(key, |it| dataset.check(key, it))), 0);
+                    let mut lookup = pin!(engine.get(key, |it| dataset.check(key, it)));
+                    let mut polls = 0;
                     poll_fn(|context| {
                         polls += 1;
                         lookup.as_mut().poll(context)

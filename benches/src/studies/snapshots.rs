@@ -12,15 +12,12 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use futures::{TryStreamExt, executor::block_on};
-use tpcc::{Floor, Terminal};
+use tpcc::{RunState, Terminal};
 use yieldstore::{Database, Table, Transaction};
 use yieldstore_runtime::ablation::{Technique, uses};
 
-use super::{Finding, Lab, ratio, without};
-use crate::{
-    Client, Executor, Host, Plan, Residence, drive, median, report::si,
-    yieldstore_engine::open_database,
-};
+use super::{Finding, Setup, ratio, without};
+use crate::{Client, Executor, Host, Plan, Residence, Yieldstore, drive, median, report::si};
 
 const QUEUE_LEN: u64 = 10_000;
 const TERMINALS: usize = 64;
@@ -47,20 +44,24 @@ fn digest(tx: &Transaction, tables: &[Table]) -> Result<u64> {
 
 /// The rate alone is the mean of one from before the snapshot and one from after it.
 fn observe(
-    lab: &Lab,
+    setup: &Setup,
     db: &Database,
     tables: &[Table],
     run: impl Fn(Duration) -> Result<f64>,
 ) -> Result<Outcome> {
     let rate = || -> Result<f64> {
-        Ok(median((0..lab.common.rounds).map(|_| run(lab.common.seconds)).collect::<Result<_>>()?))
+        Ok(median(
+            (0..setup.common.rounds).map(|_| run(setup.common.seconds)).collect::<Result<_>>()?,
+        ))
     };
     let held = || db.stats().version_bytes + db.stats().archive_bytes;
-    run(2 * lab.common.seconds)?;
-    let (before, snapshot) = (rate()?, db.begin());
+    run(2 * setup.common.seconds)?;
+    let before = rate()?;
+    let snapshot = db.begin();
     let expected = digest(&snapshot, tables)?;
-    run(lab.flags.snapshot_seconds)?;
-    let (beside, peak_bytes) = (rate()?, held());
+    run(setup.flags.snapshot_seconds)?;
+    let beside = rate()?;
+    let peak_bytes = held();
     // Without an archive, reading one hot row would follow millions of versions.
     if uses(Technique::Archive) {
         ensure!(digest(&snapshot, tables)? == expected, "the snapshot's data has changed");
@@ -98,7 +99,8 @@ struct Queue {
 
 impl Client for Queue {
     async fn request(&mut self) -> Result<u64> {
-        let (mut tx, tail) = (self.db.begin(), self.tail.fetch_add(1, Relaxed));
+        let mut tx = self.db.begin();
+        let tail = self.tail.fetch_add(1, Relaxed);
         tx.put(&self.table, tail.to_be_bytes(), [tail as u8; 120]).await?;
         if let Some(expected) = tail.checked_sub(QUEUE_LEN) {
             let (head, _) = tx.scan(&self.table).try_next().await?.context("the queue is empty")?;
@@ -109,30 +111,34 @@ impl Client for Queue {
     }
 }
 
-pub(super) fn queue(lab: &Lab) -> Result<Vec<Finding>> {
+pub(super) fn queue(setup: &Setup) -> Result<Vec<Finding>> {
     on_and_off(|| {
-        let folder = lab.scratch()?;
-        let db = open_database(folder.path(), lab.settings(256 << 20, false))?;
+        let folder = setup.scratch()?;
+        let db = Yieldstore::open_database(folder.path(), setup.settings(256 << 20, false))?;
         let queue =
             Queue { db: db.clone(), table: block_on(db.table("queue"))?, tail: Arc::default() };
-        let executor = Executor::for_database(&db, Host::Workers, lab.common.workers)?;
+        let executor = Executor::for_database(&db, Host::Workers, setup.common.workers)?;
         let run =
             |length| Ok(drive(&executor, Plan::closed(1, length), 1, |_| queue.clone())?.rate());
-        observe(lab, &db, std::slice::from_ref(&queue.table), run)
+        observe(setup, &db, std::slice::from_ref(&queue.table), run)
     })
 }
 
-pub(super) fn tpcc(lab: &Lab) -> Result<Vec<Finding>> {
+pub(super) fn tpcc(setup: &Setup) -> Result<Vec<Finding>> {
     on_and_off(|| {
-        let (folder, warehouses) = (lab.scratch()?, lab.common.warehouses);
-        let db = open_database(folder.path(), lab.common.tpcc_settings(Residence::Memory))?;
+        let folder = setup.scratch()?;
+        let warehouses = setup.common.warehouses;
+        let db = Yieldstore::open_database(
+            folder.path(),
+            setup.common.tpcc_settings(Residence::Memory),
+        )?;
         let store = block_on(tpcc::Yieldstore::new(&db))?;
         tpcc::load(&store, warehouses, |_, _| {})?;
         let tables = tpcc::Table::ALL.iter().map(|table| block_on(db.table(table.name())));
-        let executor = Executor::for_database(&db, Host::Workers, lab.common.workers)?;
-        observe(lab, &db, &tables.collect::<Result<Vec<_>, _>>()?, |length| {
-            let floor = Floor::new(warehouses, TERMINALS, rand::random());
-            let terminal = |index| Terminal::new(store.clone(), floor.clone(), index);
+        let executor = Executor::for_database(&db, Host::Workers, setup.common.workers)?;
+        observe(setup, &db, &tables.collect::<Result<Vec<_>, _>>()?, |length| {
+            let state = RunState::new(warehouses, TERMINALS, rand::random());
+            let terminal = |index| Terminal::new(store.clone(), state.clone(), index);
             Ok(drive(&executor, Plan::closed(TERMINALS, length), 1, terminal)?.rate())
         })
     })

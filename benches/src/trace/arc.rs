@@ -55,8 +55,8 @@ impl Arc {
 
 impl Policy for Arc {
     fn access(&mut self, _: usize, Access { page, .. }: Access, _: bool, evicted: &mut Vec<usize>) {
-        let (lens, list) =
-            (self.lists.each_ref().map(BTreeMap::len), self.places[page].map(|it| it.0));
+        let lens = self.lists.each_ref().map(BTreeMap::len);
+        let list = self.places[page].map(|it| it.0);
         let step = |over: usize, under: usize| (lens[over] as f64 / lens[under] as f64).max(1.0);
         let all: usize = lens.iter().sum();
         match list {

@@ -106,8 +106,10 @@ fn contenders(
 
 /// A write to a page that is not cached creates it, and a dirty page is written when it leaves.
 fn replay(trace: &Trace, policy: &mut dyn Policy) -> Cost {
-    let (mut cached, mut dirty) = (vec![false; trace.ids.len()], vec![false; trace.ids.len()]);
-    let (mut cost, mut evicted) = (Cost::default(), Vec::new());
+    let mut cached = vec![false; trace.ids.len()];
+    let mut dirty = vec![false; trace.ids.len()];
+    let mut cost = Cost::default();
+    let mut evicted = Vec::new();
     for (time, &access) in trace.accesses.iter().enumerate() {
         let is_hit = std::mem::replace(&mut cached[access.page], true);
         policy.access(time, access, is_hit, &mut evicted);
@@ -144,7 +146,8 @@ mod tests {
     #[test]
     fn a_hot_set_survives_one_off_pages_under_the_policies_that_count() {
         let round = |round: u64| (0..400).chain(0..400).chain(1000 * round..1000 * round + 800);
-        let (misses, one_off) = (misses((1..=50).flat_map(round), 1000), 50 * 800);
+        let misses = misses((1..=50).flat_map(round), 1000);
+        let one_off = 50 * 800;
         assert_eq!(misses("LRU"), one_off + 50 * 400);
         for name in ["LRU-2", "ARC", "yieldstore"] {
             assert!(misses(name) < one_off + 2000, "{name}: {}", misses(name));

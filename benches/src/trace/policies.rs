@@ -143,15 +143,17 @@ impl<'t> Watt<'t> {
         keeps_ghosts: bool,
     ) -> Result<Self> {
         let histories = trace.ids.iter().map(|_| History::default()).collect();
-        let (watt, frames) = (watt::Watt::new(frames)?, Frames::new(frames));
+        let watt = watt::Watt::new(frames)?;
+        let frames = Frames::new(frames);
         Ok(Self { frames, watt, ids: &trace.ids, histories, write_weight, keeps_ghosts })
     }
 }
 
 impl Policy for Watt<'_> {
     fn access(&mut self, _: usize, access: Access, is_hit: bool, evicted: &mut Vec<usize>) {
-        let (watt, histories, id) =
-            (&self.watt, &self.histories, |page| PageId::data(self.ids[page]));
+        let watt = &self.watt;
+        let histories = &self.histories;
+        let id = |page| PageId::data(self.ids[page]);
         if !is_hit {
             let value = |page: usize| histories[page].value(watt.now(), self.write_weight);
             self.frames.admit(access.page, value, evicted);

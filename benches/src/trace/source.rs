@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use futures::executor::block_on;
-use tpcc::{Floor, Terminal};
+use tpcc::{RunState, Terminal};
 use yieldstore::{Durability, Options};
 use yieldstore_runtime::ablation;
 
@@ -19,7 +19,8 @@ const WAREHOUSES: u16 = 2;
 const MAX_PAGES_A_LINE: u64 = 1 << 20;
 
 pub(super) fn number(accesses: impl IntoIterator<Item = (u64, bool)>) -> Trace {
-    let (mut numbers, mut ids) = (HashMap::new(), Vec::new());
+    let mut numbers = HashMap::new();
+    let mut ids = Vec::new();
     let access = |(id, is_write)| {
         let page = *numbers.entry(id).or_insert_with(|| (ids.push(id), ids.len() - 1).1);
         Access { page, is_write }
@@ -61,7 +62,7 @@ pub(super) fn record(transactions: usize) -> Result<Trace> {
     let db = block_on(options.open(folder.path()))?;
     let store = block_on(tpcc::Yieldstore::new(&db))?;
     tpcc::load(&store, WAREHOUSES, |_, _| {})?;
-    let mut terminal = Terminal::new(store, Floor::new(WAREHOUSES, 1, 1), 0);
+    let mut terminal = Terminal::new(store, RunState::new(WAREHOUSES, 1, 1), 0);
     let (outcome, accesses) = ablation::record(|| {
         (0..transactions).try_for_each(|_| block_on(terminal.submit_next()).map(drop))
     });

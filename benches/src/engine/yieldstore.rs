@@ -1,0 +1,161 @@
+//! yieldstore behind [`Engine`].
+
+use std::{ops::Range, path::Path};
+
+use anyhow::{Result, ensure};
+use futures::{TryStreamExt, executor::block_on};
+use yieldstore::{Database, Durability, Isolation, Options, Table};
+
+use super::{Engine, Settings};
+use crate::{Executor, Host, Key};
+
+/// A yieldstore database with one table.
+pub struct Yieldstore {
+    db: Database,
+    table: Table,
+    settings: Settings,
+}
+
+impl Yieldstore {
+    /// The database, for what [`Engine`] does not offer.
+    pub fn db(&self) -> &Database {
+        &self.db
+    }
+
+    /// The table that holds the rows.
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub(crate) fn open_database(path: &Path, settings: Settings) -> Result<Database> {
+        Ok(block_on(Self::options(settings).open(path))?)
+    }
+
+    pub(crate) fn options(settings: Settings) -> Options {
+        let durability =
+            if settings.durable { Durability::Immediate } else { Durability::Deferred };
+        let mut options = Options::new()
+            .cache_size(settings.cache_bytes)
+            .workers(settings.workers)
+            .durability(durability);
+        if let Some(bytes) = settings.log_bytes {
+            options = options.log_size(bytes);
+        }
+        options
+    }
+}
+
+impl Engine for Yieldstore {
+    const NAME: &'static str = "yieldstore";
+
+    fn open(path: &Path, settings: Settings) -> Result<Self> {
+        let db = Self::open_database(path, settings)?;
+        let table = block_on(db.table("rows"))?;
+        Ok(Self { db, table, settings })
+    }
+
+    fn executor(&self, host: Host) -> Result<Executor> {
+        Executor::for_database(&self.db, host, self.settings.workers)
+    }
+
+    async fn get(
+        &self,
+        key: Key,
+        visit: impl FnOnce(Option<&[u8]>) -> Result<()> + Send,
+    ) -> Result<()> {
+        visit(self.db.begin().get(&self.table, key).await?.as_deref())
+    }
+
+    async fn get_many(
+        &self,
+        keys: &[Key],
+        mut visit: impl FnMut(Key, Option<&[u8]>) -> Result<()> + Send,
+    ) -> Result<()> {
+        let values = self.db.begin().get_many(&self.table, keys).await?;
+        ensure!(values.len() == keys.len(), "{} keys gave {} results", keys.len(), values.len());
+        keys.iter().zip(&values).try_for_each(|(&key, value)| visit(key, value.as_deref()))
+    }
+
+    async fn scan(
+        &self,
+        start: Key,
+        limit: usize,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()> + Send,
+    ) -> Result<()> {
+        let tx = self.db.begin();
+        let mut rows = tx.scan(&self.table).range(start..);
+        for _ in 0..limit {
+            let Some((key, value)) = rows.try_next().await? else { break };
+            visit(&key, &value)?;
+        }
+        Ok(())
+    }
+
+    async fn put(&self, keys: &[Key], values: &[u8]) -> Result<()> {
+        let committed = self.db.transact(|mut tx| async move {
+            let value_bytes = values.len() / keys.len();
+            for (index, key) in keys.iter().enumerate() {
+                tx.put(&self.table, key, &values[index * value_bytes..][..value_bytes]).await?;
+            }
+            Ok(())
+        });
+        committed.await
+    }
+
+    async fn update(
+        &self,
+        key: Key,
+        edit: impl Fn(Option<&[u8]>) -> Result<Vec<u8>> + Send + Sync,
+    ) -> Result<()> {
+        let edit = &edit;
+        let committed = self.db.transact(|mut tx| async move {
+            let value = edit(tx.get(&self.table, key).await?.as_deref())?;
+            Ok(tx.put(&self.table, key, value).await?)
+        });
+        committed.await
+    }
+
+    async fn read_and_overwrite(
+        &self,
+        keys: [Key; 2],
+        value: &[u8],
+        visit: impl Fn(Key, Option<&[u8]>) -> Result<()> + Send + Sync,
+    ) -> Result<()> {
+        let visit = &visit;
+        let isolation =
+            if self.settings.serializable { Isolation::Serializable } else { Isolation::Snapshot };
+        let committed = self.db.transact_with(isolation, |mut tx| async move {
+            for key in keys {
+                visit(key, tx.get(&self.table, key).await?.as_deref())?;
+            }
+            Ok(tx.put(&self.table, keys[1], value).await?)
+        });
+        committed.await
+    }
+
+    async fn delete(&self, keys: &[Key]) -> Result<()> {
+        let mut tx = self.db.begin();
+        for key in keys {
+            tx.delete(&self.table, key).await?;
+        }
+        Ok(tx.commit().await?)
+    }
+
+    async fn delete_range(&self, keys: Range<Key>) -> Result<()> {
+        let mut tx = self.db.begin();
+        tx.delete_range(&self.table, keys).await?;
+        Ok(tx.commit().await?)
+    }
+
+    fn flush(&self) -> Result<()> {
+        Ok(block_on(self.db.flush())?)
+    }
+
+    fn close(&self) -> Result<()> {
+        Ok(block_on(self.db.close())?)
+    }
+
+    fn is_data_file(name: &Path) -> bool {
+        name == "data"
+    }
+}

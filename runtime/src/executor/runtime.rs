@@ -92,7 +92,7 @@ impl Runtime {
         F: Future + Send + 'static,
         F::Output: Send + 'static,
     {
-        self.0.spawn(future, Placement::Anywhere)
+        self.0.spawn(Box::pin(future), Placement::Anywhere)
     }
 
     /// Starts a task on worker `index`, modulo their number. It runs ahead of ordinary tasks.
@@ -101,7 +101,7 @@ impl Runtime {
         F: Future + Send + 'static,
         F::Output: Send + 'static,
     {
-        self.0.spawn(future, Placement::Pinned(index % self.workers()))
+        self.0.spawn(Box::pin(future), Placement::Pinned(index % self.workers()))
     }
 
     /// Starts a task that the engine cannot do without on worker `index`. If it fails or panics,

@@ -14,6 +14,7 @@ use std::{
 };
 
 use async_task::{FallibleTask, ScheduleInfo, WithInfo};
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use slab::Slab;
 
@@ -99,9 +100,9 @@ impl Drop for Registration {
 }
 
 /// A spawned future whose destructor cannot unwind into the worker (*panics stay in their task*).
-struct Contained<F>(Option<Pin<Box<F>>>);
+struct Contained<T>(Option<BoxFuture<'static, T>>);
 
-impl<F> Drop for Contained<F> {
+impl<T> Drop for Contained<T> {
     fn drop(&mut self) {
         let _ = catch_unwind(AssertUnwindSafe(|| self.0 = None));
     }
@@ -146,16 +147,14 @@ impl Tasks {
         !wakers.is_empty()
     }
 
-    pub(super) fn spawn<F>(
+    /// The future's type is erased, so that the machinery of a task is compiled once for each type of
+    /// output and not once for each future.
+    pub(super) fn spawn<T: Send + 'static>(
         self: &Arc<Self>,
-        future: F,
+        future: BoxFuture<'static, T>,
         placement: Placement,
-    ) -> JoinHandle<F::Output>
-    where
-        F: Future + Send + 'static,
-        F::Output: Send + 'static,
-    {
-        let mut future = Contained(Some(Box::pin(future)));
+    ) -> JoinHandle<T> {
+        let mut future = Contained(Some(future));
         let mut state = self.state.lock();
         if state.stopped {
             drop(state);
@@ -228,11 +227,11 @@ impl Tasks {
 }
 
 impl Registration {
-    fn poll<F: Future>(
+    fn poll<T>(
         &mut self,
-        contained: &mut Contained<F>,
+        contained: &mut Contained<T>,
         context: &mut Context<'_>,
-    ) -> Poll<Result<F::Output>> {
+    ) -> Poll<Result<T>> {
         let Some(future) = contained.0.as_mut().filter(|_| !self.tasks.cancelled.load(Acquire))
         else {
             return Poll::Ready(Err(Error::closed()));

@@ -28,7 +28,11 @@ pub enum ErrorKind {
     Closed,
     /// Stored bytes are damaged, or a file is missing or belongs to another database.
     Corruption,
-    /// The disk is full. Reads go on, and writes are refused until the database is reopened.
+    /// The disk has no room for this write, and the database goes on. Roll the transaction back, and
+    /// then delete rows, drop tables or free some space.
+    ///
+    /// On a file system that cannot reserve space, a write to the disk may fail with this too. Writes are
+    /// then refused until the database is reopened.
     DiskFull,
     /// The operating system failed a call. After a failed write or sync, writes are refused until the
     /// database is reopened.

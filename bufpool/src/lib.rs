@@ -17,7 +17,7 @@
 //! | `read` | Misses, and retrying an attempt that has stalled | `Loader` |
 //! | `write` | From an edit to the disk | `Throttle`, `Editor`, `WriteBack`, `Checkpointer` |
 //! | `eviction` | Which pages stay in memory | `Evictor`, `ScanForecast` |
-//! | `space` | Which pages of the data file are in use | `Allocator` |
+//! | `space` | Which pages are in use, and room for them on the volume | `Allocator`, `Volume` |
 //! | `recovery` | Repairing torn pages, and redo | `Redoer` |
 //! | `pool` | Puts the parts together, and is all that other crates see of them | `Pool` |
 //!
@@ -38,6 +38,8 @@
 //! - **Copy Before Overwrite.** A page is overwritten in place only once a copy is durable in the
 //!   double-write file, unless the log alone can rebuild it.
 //! - **Sync Before Eviction.** A page leaves the cache only after a sync has confirmed its last write.
+//! - **Space Before Pages.** A new page is accepted only once its file has room for it. So a full
+//!   volume refuses an edit, and never fails a write-back or a checkpoint.
 //! - **Stable Entries.** Entries of the page table are recycled but never freed, and latch versions
 //!   only rise. So a reader may hold a stale entry, and will notice when it validates.
 //! - **One Frame.** A page has one frame, near or far, and is used where it lies. It moves under its
@@ -68,7 +70,7 @@ mod space;
 mod stats;
 mod write;
 
-pub use attempt::{Attempt, EditClass, Stall};
+pub use attempt::{Attempt, Claim, EditClass, Stall};
 pub use cache::{Exclusive, FarMemory, Optimistic, Shared, watt};
 pub use eviction::TrackedScan;
 pub use files::Files;

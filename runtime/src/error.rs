@@ -88,6 +88,27 @@ impl Error {
         Self(Arc::new(Details { kind, message, source: Some(source) }))
     }
 
+    /// A write was refused because the file at `path` has no room to grow, and the database goes on.
+    /// `cause` is the failed call, unless the engine has kept the volume's last room for itself.
+    #[cold]
+    pub fn no_room(path: &Path, cause: Option<&io::Error>) -> Self {
+        let errno = cause.and_then(io::Error::raw_os_error).unwrap_or(libc::ENOSPC);
+        let source = io::Error::from_raw_os_error(errno);
+        let kept =
+            if cause.is_none() { " but what is kept for deleting and recovering" } else { "" };
+        let limit = match errno {
+            libc::EDQUOT => " or raise this user's disk quota",
+            libc::EFBIG => " or raise the limit on file size (ulimit -f)",
+            _ => "",
+        };
+        let message = format!(
+            "cannot grow {}: {source}{kept}; this write was refused and the database goes on, so \
+             free some space{limit}, drop tables, or delete rows in smaller transactions",
+            path.display()
+        );
+        Self(Arc::new(Details { kind: ErrorKind::DiskFull, message, source: Some(source) }))
+    }
+
     /// The operating system refused a resource other than a file.
     #[cold]
     pub fn resource(what: impl fmt::Display, fix: &str, source: io::Error) -> Self {
@@ -112,7 +133,7 @@ pub(crate) fn advice(cause: &io::Error) -> &'static str {
         libc::ENOSPC => "free some space or inodes on that volume, then reopen the database",
         libc::EDQUOT => "raise this user's disk quota or use less of it, then reopen the database",
         libc::EFBIG => {
-            "raise the limit on file size (ulimit -f), or use a file system that allows larger files"
+            "raise the limit on file size (ulimit -f), or free some space in the database by deleting rows"
         }
         libc::EMFILE => {
             "raise this process's limit on open files (ulimit -n), or use fewer workers or databases"

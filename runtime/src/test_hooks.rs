@@ -50,6 +50,11 @@ rare_paths! {
     PageLoadedFar,
     PagePromoted,
     DirtyPageDemoted,
+    LogRanOutOfSpace,
+    LogGaveUpSpace,
+    BatchWrittenInPieces,
+    ReplayedLogFreed,
+    DeletedInPlace,
 }
 
 /// A safeguard that the simulator switches off, to show that its checks would notice.
@@ -87,6 +92,17 @@ pub fn scaled<T>(real: T, simulated: T) -> T {
     if is_simulated() { simulated } else { real }
 }
 
+/// Always false, except in a simulation that wants a small database to span several of the
+/// allocator's groups. That changes the stored format, so it is not for every simulation.
+#[inline(always)]
+pub fn has_small_groups() -> bool {
+    #[cfg(feature = "sim")]
+    if with_hooks(|hooks| hooks.has_small_groups.get().is_some()) == Some(true) {
+        return true;
+    }
+    false
+}
+
 /// Whether a simulation is driving this thread.
 #[inline(always)]
 pub(crate) fn is_simulated() -> bool {
@@ -99,7 +115,11 @@ pub(crate) fn is_simulated() -> bool {
 
 #[cfg(feature = "sim")]
 mod installed {
-    use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
+    use std::{
+        cell::RefCell,
+        collections::BTreeMap,
+        sync::{Arc, OnceLock},
+    };
 
     use parking_lot::Mutex;
 
@@ -108,12 +128,17 @@ mod installed {
     /// What the hooks of one simulation share.
     pub(crate) struct Hooks {
         pub(super) disabled: Option<Safeguard>,
+        pub(super) has_small_groups: OnceLock<()>,
         pub(super) reached: Mutex<BTreeMap<Rare, u64>>,
     }
 
     impl Hooks {
         pub(crate) fn new(disabled: Option<Safeguard>) -> Self {
-            Self { disabled, reached: Mutex::default() }
+            Self { disabled, has_small_groups: OnceLock::new(), reached: Mutex::default() }
+        }
+
+        pub(crate) fn use_small_groups(&self) {
+            self.has_small_groups.get_or_init(|| ());
         }
 
         /// How often each rare path was reached.

@@ -164,7 +164,7 @@ impl Database {
         self.handle()?.backup(options.start_runtime()?, path).await.map_err(Error::from_inner)
     }
 
-    /// Packs the rows and gives the free part of the data file back to the file system, in place and
+    /// Packs the rows and gives the free part of every file back to the file system, in place and
     /// while other transactions go on.
     ///
     /// What an open transaction can still see stays. Large values move by being written again, which

@@ -14,6 +14,7 @@ mod limits;
 mod opening;
 mod savepoints;
 mod scans;
+mod space;
 mod stats;
 mod tables;
 mod transact;

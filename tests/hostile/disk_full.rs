@@ -19,7 +19,7 @@ fn free_space() {
     child::limit(Resource::Fsize, None);
 }
 
-async fn fill_the_disk(options: Options, file_limit: u64, file: &str) -> Result<()> {
+async fn fill_the_disk(options: Options, file_limit: u64) -> Result<()> {
     let folder = common::folder();
     let db = options.clone().open(folder.path()).await?;
     let table = db.table("rows").await?;
@@ -32,50 +32,48 @@ async fn fill_the_disk(options: Options, file_limit: u64, file: &str) -> Result<
         }
         assert!(acknowledged < 200_000, "the disk never filled");
     };
-    let path = folder.path().join(file);
     let error = fails(outcome, DiskFull);
-    mentions(&error, &[path.to_str().unwrap(), "free some space"]);
+    mentions(&error, &[folder.path().join("data").to_str().unwrap(), "free some space"]);
     assert_eq!(error.io_error().unwrap().raw_os_error(), Some(libc::EFBIG));
-    assert!(acknowledged > 0);
+    assert!(acknowledged * 1000 > file_limit / 2, "only {acknowledged} rows fit");
 
-    // The commit that failed may take effect, but only whole.
-    let possible = [acknowledged, acknowledged + BATCH];
-    let visible = count_filled(&db, &table).await?;
-    assert!(possible.contains(&visible), "{visible} rows of {acknowledged}");
-    fails(store(&db, &table, &[("more", "")]).await, DiskFull);
-    fails(db.close().await, DiskFull);
-
-    // Whether there is room to recover or not, trying must do no harm.
-    match options.clone().open(folder.path()).await {
-        Ok(db) => drop(db.close().await),
-        refusal => drop(fails(refusal, DiskFull)),
-    }
-
-    free_space();
+    // The refusal has cost nothing else, and the database closes and opens where it is.
+    assert_eq!(count_filled(&db, &table).await?, acknowledged);
+    finish(db).await?;
     let db = options.open(folder.path()).await?;
     let table = db.table("rows").await?;
-    let kept = count_filled(&db, &table).await?;
-    assert!(possible.contains(&kept) && kept >= visible, "{kept} rows of {acknowledged}");
-    fill(&db, &table, kept..kept + 2000).await?;
-    assert_eq!(count_filled(&db, &table).await?, kept + 2000);
+    assert_eq!(count_filled(&db, &table).await?, acknowledged);
+    fails(fill(&db, &table, acknowledged..acknowledged + 2000).await, DiskFull);
+
+    let kept = acknowledged - 1000;
+    let mut tx = db.begin();
+    assert_eq!(tx.delete_range(&table, kept.to_be_bytes()..).await?, 1000);
+    tx.commit().await?;
+    db.compact().await?;
+    fill(&db, &table, kept..kept + 500).await?;
+
+    // With space freed, it goes on without being reopened.
+    free_space();
+    fill(&db, &table, kept + 500..kept + 3000).await?;
+    assert_eq!(count_filled(&db, &table).await?, kept + 3000);
     finish(db).await
 }
 
 #[test]
-fn a_log_that_cannot_grow_loses_no_acknowledged_commit() {
+fn a_log_that_cannot_grow_is_recycled() {
     let options = common::small().cache_size(64 << 20).log_size(64 << 20);
-    child::isolated(|| run(fill_the_disk(options, 10 << 20, "log")));
+    child::isolated(|| run(fill_the_disk(options, 10 << 20)));
 }
 
 #[test]
 fn a_data_file_that_cannot_grow_loses_no_acknowledged_commit() {
-    child::isolated(|| run(fill_the_disk(common::small().log_size(4 << 20), 24 << 20, "data")));
+    child::isolated(|| run(fill_the_disk(common::small().log_size(4 << 20), 24 << 20)));
 }
 
 #[test]
 fn reads_go_on_when_the_disk_fills_under_a_cache_of_dirty_pages_that_would_not_be_demoted() {
     let far = FarMemory::new(0, 8 << 20).load(0.0).demote(0.0);
-    child::isolated(|| run(fill_the_disk(common::small().far_memory(far), 24 << 20, "data")));
+    child::isolated(|| run(fill_the_disk(common::small().far_memory(far), 24 << 20)));
 }
 
 #[test]
@@ -91,8 +89,7 @@ fn a_table_can_be_opened_and_read_while_the_disk_is_full() {
             let table = &db.table("rows").await?;
             assert_eq!(db.transact(|tx| async move { text(&tx, table, "a").await }).await?, "1");
             assert_eq!(count_filled(&db, &bulk).await?, 0);
-            fails(db.close().await, DiskFull);
-            Ok(())
+            finish(db).await
         });
     });
 }

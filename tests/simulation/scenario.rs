@@ -45,6 +45,8 @@ pub struct Scenario {
     pub simulation: Simulation,
     pub rng: Rng,
     model: Arc<Mutex<Model>>,
+    /// Whether the volume has a capacity, and so may refuse a write without any fault.
+    is_volume_limited: bool,
     rows: u16,
     most_clients: usize,
     /// The share of processes that run a second database on the same workers.
@@ -62,6 +64,7 @@ impl Scenario {
             simulation: Simulation::new(rng.random(), disabled),
             rng,
             model: Arc::default(),
+            is_volume_limited: false,
             rows,
             most_clients: 12,
             sharing_workers: 0.15,
@@ -105,10 +108,23 @@ impl Scenario {
                 _ => Ending::Close,
             };
             let crash = if rng.random_bool(0.8) { Crash::PowerLoss } else { Crash::Kill };
+            let free = *[0, 40 << 10, 400 << 10].choose(rng).unwrap();
+            // A database that has never been opened has no reserve to work in.
+            let has_opened = self.model.lock().unwrap().next_id > 0;
+            let is_limited = has_opened && rng.random_bool(0.08);
+            self.limit_volume(is_limited.then_some(free));
             crashes += u64::from(self.live(crash, ending));
         }
+        self.limit_volume(None);
         self.finish();
         crashes
+    }
+
+    /// Leaves the database's volume this many free bytes, or with `None` as many as it wants.
+    pub fn limit_volume(&mut self, free: Option<u64>) {
+        let used = self.simulation.space_used("db");
+        self.simulation.set_capacity("db", free.map_or(u64::MAX, |free| used + free));
+        self.is_volume_limited = free.is_some();
     }
 
     /// Runs one process, and says whether it crashed with the database open.
@@ -117,7 +133,9 @@ impl Scenario {
         match simulation.run(crash, self.process(ending)) {
             Some(Err(error)) => {
                 let expected = matches!(error.kind(), ErrorKind::Io | ErrorKind::DiskFull);
-                assert!(expected && simulation.has_failed_a_call(), "{error:?}");
+                let is_refusal =
+                    self.is_volume_limited && error.to_string().contains("the database goes on");
+                assert!(expected && (simulation.has_failed_a_call() || is_refusal), "{error:?}");
                 false
             }
             Some(Ok(abandoned)) => abandoned,

@@ -111,21 +111,21 @@ pub(crate) struct Batch {
     /// Where the records begin, after the header and the counts of synced batches.
     records_start: usize,
     number: u64,
-    offset: usize,
+    position: u64,
     last: Gsn,
     edges: Vec<Edge>,
 }
 
 impl Batch {
     /// An empty batch in a generation with this many `logs`.
-    pub(crate) fn new(buffer: Buffer, logs: usize, number: u64, offset: usize) -> Self {
+    pub(crate) fn new(buffer: Buffer, logs: usize, number: u64, position: u64) -> Self {
         let records_start = HEADER_LEN + 8 * logs;
         Self {
             buffer,
             len: records_start,
             records_start,
             number,
-            offset,
+            position,
             last: Gsn::ZERO,
             edges: Vec::new(),
         }
@@ -136,9 +136,9 @@ impl Batch {
         self.number
     }
 
-    /// Its place in its segment. Zero starts a new segment.
-    pub(crate) fn offset(&self) -> usize {
-        self.offset
+    /// Where it goes in the file.
+    pub(crate) fn position(&self) -> u64 {
+        self.position
     }
 
     pub(crate) fn last(&self) -> Gsn {
@@ -194,7 +194,6 @@ impl Batch {
         &mut self,
         generation: u64,
         log: LogId,
-        position: u64,
         synced_batches: impl Iterator<Item = u64>,
     ) -> Buffer {
         let mut buffer = std::mem::take(&mut self.buffer);
@@ -207,7 +206,7 @@ impl Batch {
             header_checksum: 0.into(),
             body_checksum: codec::checksum(&buffer[HEADER_LEN..self.len]).into(),
             generation: generation.into(),
-            position: position.into(),
+            position: self.position.into(),
             number: self.number.into(),
             body_len: ((self.len - HEADER_LEN) as u32).into(),
             log: u16::from(log.0).into(),

@@ -19,6 +19,8 @@
 //!   log has written after it.
 //! - **A generation for each open.** Every open starts a new generation with empty logs. Records
 //!   that a replay discarded carry an old generation and cannot come back.
+//! - **Space before records.** A record is accepted only once the file has a place for it. So lack of
+//!   space refuses an append, and never fails a flush.
 //! - **Failure is final.** After a failed write no record becomes durable again.
 //!
 //! # Departures

@@ -4,44 +4,63 @@
 
 use yieldstore_runtime::{
     BLOCK_SIZE, Buffer, Priority, Result,
-    codec::{self, Decoder},
     test_hooks::{self, Rare},
 };
 
-use super::{ScanForecast, valuation::Valuation};
+use super::{ScanForecast, page_runs, valuation::Valuation};
 use crate::{
     cache::PageCache,
     files::Files,
-    page::{PageId, Space},
+    page::{PAGE_SIZE, PageId, Space},
     read::{Loader, Purpose},
 };
 
-/// The page numbers follow the checksum and four unused bytes. Zeroes pad the last block.
-const PAGES_PER_BLOCK: usize = BLOCK_SIZE / 8 - 1;
+/// With this, a closed folder stays within 256 KiB beyond its data.
+const MAX_LIST_LEN: usize = 80 << 10;
 /// The hottest pages come first, in groups of this many that are each in file order.
-const GROUP_PAGES: usize = 32 * PAGES_PER_BLOCK;
+const GROUP_PAGES: usize = 16 << 10;
 const READS_IN_FLIGHT: usize = 64;
 
 /// Replaces the list with the cached pages that have been looked up. They must all be on disk.
 pub(crate) async fn save(cache: &PageCache, forecast: &ScanForecast, files: &Files) -> Result<()> {
-    let mut pages = hottest_first(cache, forecast);
+    let list = encode(&hottest_first(cache, forecast));
     let file = files.create_hot_list().await?;
-    let mut offset = BLOCK_SIZE as u64;
-    for group in pages.chunks_mut(GROUP_PAGES) {
-        group.sort_unstable();
-        let mut blocks = Buffer::zeroed(group.len().div_ceil(PAGES_PER_BLOCK) * BLOCK_SIZE);
-        for (block, pages) in blocks.chunks_mut(BLOCK_SIZE).zip(group.chunks(PAGES_PER_BLOCK)) {
-            for (field, id) in block[8..].as_chunks_mut().0.iter_mut().zip(pages) {
-                *field = id.number().to_le_bytes();
-            }
-            codec::seal(block);
-        }
-        offset += file.write_durably(offset, blocks, Priority::Log).await?.len() as u64;
+    if !list.is_empty() {
+        let mut blocks = Buffer::zeroed(list.len());
+        blocks.copy_from_slice(&list);
+        file.write_durably(BLOCK_SIZE as u64, blocks, Priority::Log).await?;
     }
     Ok(())
 }
 
-fn hottest_first(cache: &PageCache, forecast: &ScanForecast) -> Vec<PageId> {
+/// Encodes as much as fits. It first gives up the groups, since one dense set is shorter than several
+/// sparse ones, and then the coldest pages.
+fn encode(mut pages: &[u64]) -> Vec<u8> {
+    let mut group_pages = GROUP_PAGES;
+    loop {
+        let mut list = Vec::new();
+        for group in pages.chunks(group_pages) {
+            let mut group = group.to_vec();
+            group.sort_unstable();
+            // Pages are still evicted and read while they are listed, so one may have been seen twice.
+            group.dedup();
+            page_runs::encode(&group, &mut list);
+            if list.len() > MAX_LIST_LEN {
+                break;
+            }
+        }
+        if list.len() <= MAX_LIST_LEN {
+            return list;
+        } else if group_pages < pages.len() {
+            group_pages = pages.len();
+        } else {
+            let fitting = pages.len() * MAX_LIST_LEN / list.len();
+            pages = &pages[..fitting.min(pages.len() / 8 * 7)];
+        }
+    }
+}
+
+fn hottest_first(cache: &PageCache, forecast: &ScanForecast) -> Vec<u64> {
     let valuation = Valuation::new(cache, forecast);
     let mut pages: Vec<_> = (cache.table().entries().iter())
         .filter(|entry| !entry.history().is_empty())
@@ -49,26 +68,25 @@ fn hottest_first(cache: &PageCache, forecast: &ScanForecast) -> Vec<PageId> {
         .filter(|(_, id)| id.space() == Space::Data)
         .collect();
     pages.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
-    pages.into_iter().map(|(_, id)| id).collect()
+    pages.into_iter().map(|(_, id)| id.number()).collect()
 }
 
 /// Reads the listed pages, for as long as that evicts nothing.
 pub(crate) async fn load(cache: &PageCache, loader: &Loader, files: &Files) -> Result<()> {
     let file = files.open_hot_list().await?;
-    let data_len = files.data_len();
+    let data_pages = files.data_len() / PAGE_SIZE as u64;
     for offset in (BLOCK_SIZE as u64..file.size().await?).step_by(BLOCK_SIZE) {
         let block = file.read(offset, Buffer::zeroed(BLOCK_SIZE)).await?;
-        let mut fields = Decoder(if codec::is_sealed(&block) { &block[8..] } else { &[] });
-        let pages: Vec<_> = std::iter::from_fn(|| fields.u64().map(PageId::data))
-            .filter(|id| id.file_offset() < data_len)
-            .collect();
-        for pages in pages.chunks(READS_IN_FLIGHT) {
+        let mut numbers = page_runs::decode(&block).peekable();
+        while numbers.peek().is_some_and(|&number| number < data_pages) {
             if cache.is_full() || loader.is_stopped() {
                 return Ok(());
             }
             let mut loads = Vec::new();
             let mut keep = |_, load| loads.push(load);
-            loader.read_ahead(cache, &mut pages.iter().copied(), Purpose::Lookup, &mut keep);
+            let pages =
+                numbers.by_ref().take(READS_IN_FLIGHT).filter(|&number| number < data_pages);
+            loader.read_ahead(cache, &mut pages.map(PageId::data), Purpose::Lookup, &mut keep);
             for load in loads {
                 if load.await.is_ok() {
                     test_hooks::reached(Rare::PagesWarmed);
@@ -77,4 +95,20 @@ pub(crate) async fn load(cache: &PageCache, loader: &Loader, files: &Files) -> R
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_that_is_too_long_keeps_the_hottest_pages() {
+        let pages: Vec<u64> = (0..400_000).map(|rank| rank * 7919 % 4_000_037).collect();
+        let list = encode(&pages);
+        let kept: Vec<_> = list.chunks(BLOCK_SIZE).flat_map(page_runs::decode).collect();
+        assert!(list.len() <= MAX_LIST_LEN && kept.len() > 40_000, "{} pages", kept.len());
+        let mut hottest = pages[..kept.len()].to_vec();
+        hottest.sort_unstable();
+        assert_eq!(kept, hottest);
+    }
 }

@@ -2,6 +2,7 @@
 
 mod evictor;
 pub(crate) mod hot_list;
+mod page_runs;
 mod scan_forecast;
 mod valuation;
 

@@ -1,6 +1,7 @@
 //! The open files of a database. docs/format.md describes their contents.
 
 mod control;
+mod doublewrite;
 mod layout;
 mod open;
 mod salvage;
@@ -19,9 +20,12 @@ use yieldstore_runtime::{
 use yieldstore_wal::{Cut, Wal};
 
 pub(crate) use control::Checkpoint;
+use doublewrite::Doublewrite;
+pub(crate) use doublewrite::slot_offset;
 pub(crate) use layout::FileKind;
 use open::Opened;
 use space_file::SpaceFile;
+pub(crate) use space_file::growth_step;
 
 use crate::page::{self, PageId, Space, SpacePaths};
 
@@ -40,7 +44,7 @@ pub struct Files {
     log: Arc<File>,
     /// The writer of the log file. It is absent during redo, which only reads that file.
     wal: OnceLock<Arc<Wal>>,
-    doublewrite: Arc<File>,
+    doublewrite: Doublewrite,
     spaces: [SpaceFile; 2],
     paths: SpacePaths,
 }
@@ -73,7 +77,7 @@ impl Files {
             checkpoint_at_open: checkpoint,
             log,
             wal: OnceLock::new(),
-            doublewrite,
+            doublewrite: Doublewrite::new(doublewrite),
             spaces,
             paths,
         })
@@ -98,6 +102,11 @@ impl Files {
     /// The bytes of the data file that hold pages.
     pub fn data_len(&self) -> u64 {
         self.space(Space::Data).written()
+    }
+
+    /// The length of the versions file, with the room that it has been given ahead of need.
+    pub fn versions_len(&self) -> u64 {
+        self.space(Space::Versions).allocated()
     }
 
     /// The pages that the versions file holds, its label included.
@@ -129,7 +138,9 @@ impl Files {
         if self.version_at_open == FORMAT_VERSION {
             return Ok(());
         }
-        upgrade::upgrade(&self.folder, &self.control, self.database).await
+        upgrade::upgrade(&self.folder, &self.control, self.database).await?;
+        self.doublewrite.forget_slots();
+        Ok(())
     }
 
     /// Gives a salvage that has read the log an empty one of its own to write to.
@@ -159,7 +170,7 @@ impl Files {
         &self.log
     }
 
-    pub(crate) fn doublewrite(&self) -> &File {
+    pub(crate) fn doublewrite(&self) -> &Doublewrite {
         &self.doublewrite
     }
 
@@ -185,7 +196,6 @@ impl Files {
         &self,
         runtime: &Runtime,
         first: &Cut,
-        log_size: u64,
         poison: Arc<Poison>,
     ) -> Result<Arc<Wal>> {
         // Each log gets a descriptor, and one more is for growing the file.
@@ -193,7 +203,7 @@ impl Files {
         for _ in 0..=first.first_batches.len() {
             descriptors.push(self.reopen(FileKind::LOG).await?);
         }
-        let wal = Wal::start(runtime, descriptors, first, log_size, poison).await?;
+        let wal = Wal::start(runtime, descriptors, first, poison).await?;
         assert!(self.wal.set(wal.clone()).is_ok(), "the logs start once");
         Ok(wal)
     }
@@ -229,7 +239,7 @@ impl Files {
     /// Makes durable whatever a killed process left readable.
     pub(crate) async fn sync_all(&self) -> Result<()> {
         let [data, versions] = self.spaces.each_ref().map(SpaceFile::file);
-        for file in [&*self.control, &self.log, &self.doublewrite, data, versions] {
+        for file in [&*self.control, &self.log, self.doublewrite.file(), data, versions] {
             file.sync().await?;
         }
         self.folder.sync().await

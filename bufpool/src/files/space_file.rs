@@ -6,15 +6,32 @@ use std::sync::{
 };
 
 use futures_util::lock::Mutex as AsyncMutex;
-use yieldstore_runtime::{Error, File, Result};
+use yieldstore_runtime::{Error, File, Result, Signal, test_hooks};
+
+use crate::{
+    attempt::{Attempt, Claim, Stall},
+    page::{PAGE_SIZE, PageId},
+};
 
 /// The file of one [`Space`](crate::page::Space).
 pub(crate) struct SpaceFile {
     file: Arc<File>,
-    /// The length of the file, with the room that it has been given in advance.
-    allocated: AsyncMutex<u64>,
+    /// The length of the file. The volume has set space aside for all of it.
+    allocated: AtomicU64,
+    /// Held while the length changes.
+    resizing: AsyncMutex<()>,
     /// The end of the last page that has been written and synced. Checkpoints record it.
     written: AtomicU64,
+    /// A new page that ends beyond this asks for the file to grow before anybody has to wait.
+    low_mark: AtomicU64,
+    /// The length that has been asked for in that way, or zero.
+    wanted: AtomicU64,
+    growth_wanted: Signal,
+}
+
+/// The room that a file of this length is given ahead of need, so that it seldom has to grow.
+pub(crate) fn growth_step(len: u64) -> u64 {
+    (len / 32 + test_hooks::scaled(256 << 10, 32 << 10)).next_multiple_of(PAGE_SIZE as u64)
 }
 
 impl SpaceFile {
@@ -25,15 +42,50 @@ impl SpaceFile {
             let what = format_args!("it has {len} bytes and should have {written} or more");
             return Err(Error::corruption(file.path(), what));
         }
-        Ok(Self { file, allocated: len.into(), written: AtomicU64::new(written) })
+        let len = len - len % PAGE_SIZE as u64;
+        Ok(Self {
+            file,
+            allocated: AtomicU64::new(len),
+            resizing: AsyncMutex::default(),
+            written: AtomicU64::new(written),
+            low_mark: AtomicU64::new(len),
+            wanted: AtomicU64::new(0),
+            growth_wanted: Signal::default(),
+        })
     }
 
     pub(crate) fn file(&self) -> &File {
         &self.file
     }
 
+    pub(crate) fn allocated(&self) -> u64 {
+        self.allocated.load(Acquire)
+    }
+
     pub(crate) fn written(&self) -> u64 {
         self.written.load(Acquire)
+    }
+
+    /// Stalls unless the file has room for page `id` (the Space Before Pages rule).
+    pub(crate) fn ensure_room(&self, id: PageId, claim: Claim) -> Attempt<()> {
+        let needed = claim.file_len_for(id);
+        if needed > self.low_mark.load(Relaxed) && self.low_mark.swap(u64::MAX, Relaxed) != u64::MAX
+        {
+            self.wanted.store(needed + growth_step(needed), Release);
+            self.growth_wanted.notify();
+        }
+        if needed <= self.allocated() { Ok(()) } else { Err(Stall::NoSpace(id, claim)) }
+    }
+
+    /// Signalled when [`take_wanted_len`](Self::take_wanted_len) has an answer.
+    pub(crate) fn growth_wanted(&self) -> &Signal {
+        &self.growth_wanted
+    }
+
+    /// The length that the file should grow to, if it is running low. It asks once for each length
+    /// that it has had, so a full volume is not tried over and over.
+    pub(crate) fn take_wanted_len(&self) -> Option<u64> {
+        Some(self.wanted.swap(0, AcqRel)).filter(|&len| len > 0)
     }
 
     /// Notes that a page which ends at `end` has been written and synced.
@@ -46,30 +98,28 @@ impl SpaceFile {
         self.written.fetch_min(end, AcqRel);
     }
 
-    /// Makes the file at least `end` bytes long. It adds a little more, so that writes at the end
-    /// do not each have to extend it.
-    pub(crate) async fn grow_to(&self, end: u64) -> Result<()> {
-        let mut allocated = self.allocated.lock().await;
-        if *allocated < end {
-            let len = (end + end / 128).next_multiple_of(64 << 10);
+    /// Makes the file at least `len` bytes long.
+    pub(crate) async fn grow_to(&self, len: u64) -> Result<()> {
+        if self.allocated() >= len {
+            return Ok(());
+        }
+        let _resizing = self.resizing.lock().await;
+        if self.allocated() < len {
             self.file.resize(len).await?;
-            *allocated = len;
+            self.allocated.store(len, Release);
+            self.low_mark.store(len.saturating_sub(growth_step(len) / 2), Relaxed);
         }
         Ok(())
     }
 
-    /// Cuts the file to `len`, beyond which no page is in use or being written.
+    /// Cuts the file to `len`, beyond which no page is in use or about to be.
     pub(crate) async fn truncate(&self, len: u64) -> Result<()> {
-        let mut allocated = self.allocated.lock().await;
-        if *allocated > len {
+        let _resizing = self.resizing.lock().await;
+        if self.allocated() > len {
+            self.allocated.store(len, Release);
+            self.low_mark.store(len, Relaxed);
             self.file.resize(len).await?;
-            *allocated = len;
         }
         Ok(())
-    }
-
-    /// Gives back the room beyond the pages that the durable checkpoint counts.
-    pub(crate) async fn trim(&self) -> Result<()> {
-        self.truncate(self.written()).await
     }
 }

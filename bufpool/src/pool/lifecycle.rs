@@ -16,9 +16,10 @@ use crate::{
     cache::PageCache,
     eviction::{Evictor, ScanForecast, hot_list},
     files::Files,
+    page::Space,
     read::Loader,
     recovery::{LostPages, Recovered, Redoer, Salvager, replay_log},
-    space::Allocator,
+    space::{Allocator, Reach, Volume, fit_log},
     write::{Checkpointer, Editor, PageWriter, Throttle, WriteBack, step_volume},
 };
 
@@ -42,7 +43,8 @@ impl Pool {
         files: Arc<Files>,
         settings: Settings,
     ) -> Result<Arc<Self>> {
-        let Settings { cache_size, far_memory, log_size, favours, .. } = settings;
+        let Settings { cache_size, far_memory, favours, .. } = settings;
+        let (log_size, logs) = fit_log(&files, settings.log_size, runtime.workers()).await?;
         let poison = Arc::<Poison>::default();
         let paths = files.space_paths().clone();
         let cache = PageCache::new(cache_size, far_memory, runtime.workers(), favours, paths)?;
@@ -53,21 +55,31 @@ impl Pool {
             poison.clone(),
             runtime.clone(),
         ));
-        let writer = PageWriter::new(files.clone(), poison.clone(), 0).await?;
-        let checkpointer =
-            Checkpointer::new(writer, log_size, files.clone(), throttle.clone(), poison.clone());
+        let writer = PageWriter::new(files.clone(), poison.clone()).await?;
+        let checkpointer = Arc::new(Checkpointer::new(
+            writer,
+            log_size,
+            files.clone(),
+            throttle.clone(),
+            poison.clone(),
+        ));
         Ok(Arc::new_cyclic(|this: &Weak<Self>| Self {
             cache,
             editor: OnceLock::new(),
             loader: Arc::new(Loader::new(files.clone(), runtime.clone(), this.clone())),
             forecast,
             throttle,
+            allocator: Allocator::new(files.clone()),
+            volume: Volume::new(files.clone(), checkpointer.clone(), poison.clone()),
             checkpointer,
-            allocator: Allocator::default(),
+            versions_reach: Reach::default(),
+            shrinking: Default::default(),
+            collect_garbage: OnceLock::new(),
             files,
             poison,
             runtime: runtime.clone(),
-            settings,
+            settings: Settings { log_size, ..settings },
+            logs,
             this: this.clone(),
         }))
     }
@@ -76,9 +88,8 @@ impl Pool {
         let frames = self.cache.frames().near().len();
         let write_back =
             Arc::new(WriteBack::new(frames, self.poison.clone(), self.runtime.clone()));
-        // The first region of the double-write file is the checkpointer's.
-        let writers = (1..=write_back.tasks())
-            .map(|region| PageWriter::new(self.files.clone(), self.poison.clone(), region));
+        let writers = (0..write_back.tasks())
+            .map(|_| PageWriter::new(self.files.clone(), self.poison.clone()));
         for (worker, writer) in join_all(writers).await.into_iter().enumerate() {
             let writer = writer?;
             let (pool, write_back) = (self.arc(), write_back.clone());
@@ -117,7 +128,9 @@ impl Pool {
             })
         };
         Box::pin(async move {
-            let (recovered, latest) = replay_log(&self.files, &self.runtime, start_redo).await?;
+            let (recovered, latest) =
+                replay_log(&self.cache, &self.checkpointer, &self.files, &self.runtime, start_redo)
+                    .await?;
             self.begin_generation(latest).await?;
             Ok(recovered)
         })
@@ -143,7 +156,7 @@ impl Pool {
 
     /// Writes what redo has changed and starts empty logs, whose records all come after `latest`.
     async fn begin_generation(&self, latest: Gsn) -> Result<()> {
-        let logs = self.runtime.workers();
+        let logs = self.logs;
         let first = Cut::first(self.runtime.entropy(), logs, self.settings.log_size, latest);
         let mut turn = self.checkpointer.take_turn(&self.cache).await;
         turn.clean_all().await?;
@@ -151,7 +164,15 @@ impl Pool {
         drop(turn);
         self.files.upgrade().await?;
 
+        // The log has given back its dead part by the time the double-write file asks for room.
         self.start_logs(&first).await?;
+        self.files.doublewrite().adopt().await?;
+        self.volume.measure(self.wal()).await?;
+        for space in Space::ALL {
+            let pool = self.arc();
+            let task = async move { pool.volume.grow_ahead(pool.wal(), space).await };
+            self.runtime.spawn_vital(0, &self.poison, task);
+        }
         let pool = self.arc();
         let task = async move { pool.checkpointer.run(&pool.cache, pool.wal()).await };
         self.runtime.spawn_vital(logs - 1, &self.poison, task);
@@ -184,9 +205,9 @@ impl Pool {
     }
 
     async fn start_logs(&self, first: &Cut) -> Result<()> {
-        let Settings { log_size, redo, .. } = self.settings;
-        let wal = self.files.start_wal(&self.runtime, first, log_size, self.poison.clone()).await?;
-        let editor = Editor::new(wal, self.throttle.clone(), self.poison.clone(), redo);
+        let wal = self.files.start_wal(&self.runtime, first, self.poison.clone()).await?;
+        let editor =
+            Editor::new(wal, self.throttle.clone(), self.poison.clone(), self.settings.redo);
         assert!(self.editor.set(editor).is_ok(), "a pool recovers once");
         Ok(())
     }
@@ -205,7 +226,10 @@ impl Pool {
     ///
     /// With `last`, the checkpoint says that there is no log to replay, and writes are refused.
     pub fn checkpoint_at_rest(&self, version_pages: u64, last: bool) -> BoxFuture<'_, Result<()>> {
-        Box::pin(self.checkpointer.checkpoint_at_rest(&self.cache, self.wal(), version_pages, last))
+        Box::pin(async move {
+            let _no_growth = self.volume.hold().await;
+            self.checkpointer.checkpoint_at_rest(&self.cache, self.wal(), version_pages, last).await
+        })
     }
 
     /// Lists the cached pages for the next [`warm_up`](Self::warm_up). They must all be on disk.
@@ -222,7 +246,7 @@ impl Pool {
         })
     }
 
-    fn arc(&self) -> Arc<Self> {
+    pub(super) fn arc(&self) -> Arc<Self> {
         self.this.upgrade().expect("a borrowed pool is alive")
     }
 }

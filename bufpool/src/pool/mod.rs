@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::future::BoxFuture;
+use futures_util::{future::BoxFuture, lock::Mutex as AsyncMutex};
 use yieldstore_runtime::{
     Error, ErrorKind, Poison, Result, Runtime,
     test_hooks::{self, Rare},
@@ -16,18 +16,24 @@ use yieldstore_runtime::{
 use yieldstore_wal::{Cut, LogId, Wal};
 
 use crate::{
-    attempt::{Attempt, EditClass, Stall},
+    attempt::{Attempt, Claim, EditClass, Stall},
     cache::{Exclusive, FarMemory, Optimistic, PageCache},
     eviction::{ScanForecast, TrackedScan},
     files::Files,
-    page::{Page, PageId, PageKind, Redo},
+    page::{Page, PageId, PageKind, Redo, Space},
     read::{self, Load, Loader, LoaderHome, Purpose, Retries, Wait, WaitOut},
-    space::{Allocation, Allocator, Census, Occupancy, Release, Shrinker},
+    space::{Allocation, Allocator, Census, Occupancy, Reach, Release, Shrinker, Volume},
     stats::Stats,
     write::{Checkpointer, Edit, Editor, Freeze, Throttle},
 };
 
 const MAX_FETCH_PAGES: usize = 256;
+/// How often a write that finds no page for its undo record waits for garbage collection. Other writers
+/// may take the pages that one round frees.
+const UNDO_SPACE_ROUNDS: u8 = 4;
+
+/// Waits until garbage collection has freed what it can for a page of this space.
+type CollectGarbage = Box<dyn Fn(Space) -> BoxFuture<'static, ()> + Send + Sync>;
 
 /// How to size a pool.
 #[derive(Clone, Copy, Debug)]
@@ -54,12 +60,20 @@ pub struct Pool {
     loader: Arc<Loader>,
     forecast: Arc<ScanForecast>,
     throttle: Arc<Throttle>,
-    checkpointer: Checkpointer,
+    checkpointer: Arc<Checkpointer>,
     allocator: Allocator,
+    /// The owner of the versions space allocates its pages, so only this much is known of them.
+    versions_reach: Reach,
+    /// Held while a file is shrunk.
+    shrinking: AsyncMutex<()>,
+    volume: Volume,
+    collect_garbage: OnceLock<CollectGarbage>,
     files: Arc<Files>,
     poison: Arc<Poison>,
     runtime: Runtime,
+    /// Its log size is what the volume had room for at open, and so is the number of logs.
     settings: Settings,
+    logs: usize,
     /// For the tasks that the pool starts, which keep it alive.
     this: Weak<Self>,
 }
@@ -167,7 +181,50 @@ impl Pool {
     /// Latches a page whose contents are about to be replaced, without reading it. With `fresh` the
     /// caller promises that no record in the replayable log names the page.
     pub fn create(&self, id: PageId, fresh: bool) -> Attempt<Exclusive<'_>> {
+        if id.space() == Space::Versions {
+            self.versions_reach.extend(id.plus(1))?;
+        }
+        self.ensure_room(id, Claim::Reserve)?;
         self.cache.create(id, fresh)
+    }
+
+    /// Stalls until the file has room for page `id`, and fails as `DiskFull` if it cannot get any under
+    /// this claim. [`create`](Self::create) does the same with [`Claim::Reserve`].
+    pub fn ensure_room(&self, id: PageId, claim: Claim) -> Attempt<()> {
+        self.files.space(id.space()).ensure_room(id, claim)
+    }
+
+    /// Whether the volume would have no room for a second copy of the data, when that was last looked at.
+    #[inline]
+    pub fn is_short_of_room(&self) -> bool {
+        self.volume.is_short()
+    }
+
+    /// Names what a write waits for before it is refused for lack of room. The collector's own edits
+    /// must not wait for it, so they take no page of the versions space and make no [`Claim::Growth`].
+    pub fn set_garbage_collector(
+        &self,
+        collect: impl Fn(Space) -> BoxFuture<'static, ()> + Send + Sync + 'static,
+    ) {
+        assert!(self.collect_garbage.set(Box::new(collect)).is_ok(), "there is one collector");
+    }
+
+    async fn wait_for_room(&self, id: PageId, claim: Claim, retries: &mut Retries) -> Result<()> {
+        // A task of its own does this, since others wait for it and our caller may never poll again.
+        let pool = self.arc();
+        let grow = async move { pool.volume.make_room(&pool.cache, pool.wal(), id, claim).await };
+        let Err(refusal) = self.runtime.spawn(grow).await.flatten() else { return Ok(()) };
+        self.poison.check()?;
+        let rounds = match (id.space(), claim) {
+            (Space::Versions, _) => UNDO_SPACE_ROUNDS,
+            (Space::Data, Claim::Growth) => 1,
+            (Space::Data, Claim::Spare | Claim::Reserve) => 0,
+        };
+        match self.collect_garbage.get().filter(|_| retries.count_space_wait() < rounds) {
+            Some(collect) => collect(id.space()).await,
+            None => return Err(refusal),
+        }
+        Ok(())
     }
 
     /// Pauses writers until the result is dropped.
@@ -239,20 +296,36 @@ impl Pool {
         Box::pin(Census::begin(&self.cache, &self.files, self))
     }
 
-    /// Cuts the data file after its last allocated page. It must be polled to its end.
+    /// Cuts the data file after its last allocated page, and gives back the space of the log and the
+    /// double-write file. It must be polled to its end.
     pub fn shrink(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(async {
-            let mut turn = self.checkpointer.take_turn(&self.cache).await;
-            let shrinker =
-                Shrinker::new(&self.cache, &self.allocator, self.editor(), &self.files, self);
-            let outcome = shrinker.shrink(&mut turn).await;
+            let _shrinking = self.shrinking.lock().await;
+            self.poison_on_failure(self.shrinker().shrink_data(&self.allocator, self).await)?;
             test_hooks::reached(Rare::DataFileShrunk);
-            // No later checkpoint may build on one that failed.
-            outcome.inspect_err(|error| {
-                if error.kind() != ErrorKind::Closed {
-                    self.poison.set(error.clone());
-                }
-            })
+            self.checkpointer.trim_files(&self.cache, self.wal()).await
+        })
+    }
+
+    /// Cuts the versions file after the pages that are in use, which end where `in_use_end` says. That
+    /// must count every page whose [`create`](Self::create) has returned. It must be polled to its end.
+    pub async fn shrink_versions(&self, in_use_end: impl FnOnce() -> PageId) -> Result<()> {
+        let _shrinking = self.shrinking.lock().await;
+        self.poison_on_failure(
+            self.shrinker().shrink_versions(&self.versions_reach, in_use_end).await,
+        )
+    }
+
+    fn shrinker(&self) -> Shrinker<'_> {
+        Shrinker::new(&self.cache, self.editor(), &self.checkpointer, &self.files)
+    }
+
+    /// After a shrink has failed halfway, what is in memory may not be what the files say.
+    fn poison_on_failure(&self, outcome: Result<()>) -> Result<()> {
+        outcome.inspect_err(|error| {
+            if error.kind() != ErrorKind::Closed {
+                self.poison.set(error.clone());
+            }
         })
     }
 }
@@ -299,7 +372,20 @@ impl WaitOut for Pool {
             Stall::Throttled(log, class) => {
                 Wait::Other(Box::pin(self.throttle.wait(cache, self.wal(), log, class)))
             }
-            Stall::Shrinking => Wait::Other(Box::pin(self.allocator.wait_for_fence(poison))),
+            Stall::NoSpace(id, claim) => {
+                Wait::Other(Box::pin(self.wait_for_room(id, claim, retries)))
+            }
+            Stall::LogFull => {
+                Wait::Other(Box::pin(self.throttle.wait_for_log_space(cache, self.wal())))
+            }
+            Stall::Shrinking(space) => {
+                let reach = if space == Space::Data {
+                    self.allocator.reach()
+                } else {
+                    &self.versions_reach
+                };
+                Wait::Other(Box::pin(reach.wait_for_fence(poison)))
+            }
             Stall::Failed(error) => Wait::Failed(error),
         }
     }

@@ -53,6 +53,7 @@ pub(crate) struct Retries {
     has_missed: bool,
     /// The last read, if it failed.
     failed_read: Option<(PageId, Error)>,
+    space_waits: u8,
 }
 
 /// The wait between two attempts. An error ends the operation.
@@ -77,6 +78,13 @@ impl Retries {
     pub(crate) fn pause(&mut self) -> Wait<'_> {
         self.backoff.pause();
         Wait::Over
+    }
+
+    /// Counts a refusal of room in a file, and returns how many there were before it.
+    pub(crate) fn count_space_wait(&mut self) -> u8 {
+        let before = self.space_waits;
+        self.space_waits = before.saturating_add(1);
+        before
     }
 
     pub(crate) fn load<'a>(

@@ -1,5 +1,6 @@
 //! Bringing the pages back to the state that the log describes.
 
+mod log_reclaim;
 mod lost_pages;
 mod redo;
 mod replay;

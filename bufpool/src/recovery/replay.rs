@@ -5,8 +5,8 @@ use std::time::Duration;
 use yieldstore_runtime::{Error, JoinHandle, Result, Runtime, WarningKind, codec::Decoder};
 use yieldstore_wal::{Dependencies, Gsn, Loss, Replay};
 
-use super::{redo::Share, torn_pages};
-use crate::{files::Files, page::steps::Section};
+use super::{log_reclaim::LogReclaim, redo::Share, torn_pages};
+use crate::{cache::PageCache, files::Files, page::steps::Section, write::Checkpointer};
 
 /// The log bytes that are dealt out at once. One round is applied while the next is read.
 const ROUND_LEN: usize = 2 << 20;
@@ -27,6 +27,8 @@ pub struct Recovered {
 ///
 /// `start_redo` has a worker [`apply`](super::Redoer::apply) a share.
 pub(crate) async fn replay_log(
+    cache: &PageCache,
+    checkpointer: &Checkpointer,
     files: &Files,
     runtime: &Runtime,
     start_redo: impl Fn(usize, Share) -> JoinHandle<Result<Dependencies>>,
@@ -36,38 +38,62 @@ pub(crate) async fn replay_log(
     let mut replay = Replay::open(files.log(), cut).await?;
     // The GSNs that were found on pages of the disk.
     let mut on_disk = Dependencies::default();
+    let mut reclaim = LogReclaim::begin_if_needed(cache, checkpointer, files, &mut replay).await?;
     let torn_pages = torn_pages::repair(files, &mut on_disk).await?;
 
     let mut next_report = runtime.now() + PROGRESS_INTERVAL;
     let mut records = 0;
     let mut previous_round = Vec::<JoinHandle<Result<Dependencies>>>::new();
     loop {
-        let (shares, count) = read_round(files, &mut replay, runtime.workers()).await?;
-        for task in previous_round.drain(..) {
-            on_disk.add_all(&task.await??);
-        }
-        if count == 0 {
+        let most = reclaim.as_ref().map_or(ROUND_LEN, |reclaim| reclaim.stretch().min(ROUND_LEN));
+        let round = read_round(files, &mut replay, runtime.workers(), most).await?;
+        finish_round(&mut previous_round, &mut on_disk).await?;
+        if round.records == 0 {
             break;
         }
-        records += count;
+        records += round.records;
         if runtime.now() >= next_report {
             next_report += PROGRESS_INTERVAL;
             let percent = replay.percent_done();
             tracing::info!(path = %files.path().display(), records, percent, "replaying the log");
         }
-        let shares = shares.into_iter().enumerate();
+        let shares = round.shares.into_iter().enumerate();
         previous_round.extend(shares.map(|(worker, share)| start_redo(worker, share)));
+        if let Some(reclaim) = &mut reclaim
+            && reclaim.count_round(round.len)
+        {
+            finish_round(&mut previous_round, &mut on_disk).await?;
+            ensure_kept(files, &replay, on_disk.iter().filter(|&gsn| gsn <= replay.latest()))?;
+            reclaim.checkpoint(&mut replay).await?;
+        }
     }
 
-    // By the Log Before Page rule, these records were once durable. If one is missing, its log has been
-    // damaged, although the flaw looked like a torn last write.
-    if let Some(lost) = on_disk.iter().find(|&gsn| !replay.has_kept(gsn)) {
-        let what = format_args!("it has lost record {lost}, which a page holds");
-        return Err(Error::corruption(files.log().path(), what));
-    }
+    ensure_kept(files, &replay, on_disk.iter())?;
     replay.losses().iter().for_each(|&loss| report(files, loss));
     let discarded_tails = replay.losses().len();
     Ok((Recovered { records, torn_pages, discarded_tails }, replay.latest()))
+}
+
+async fn finish_round(
+    tasks: &mut Vec<JoinHandle<Result<Dependencies>>>,
+    on_disk: &mut Dependencies,
+) -> Result<()> {
+    for task in tasks.drain(..) {
+        on_disk.add_all(&task.await??);
+    }
+    Ok(())
+}
+
+/// By the Log Before Page rule, a record that is on a page of the disk was once durable. If the replay
+/// lacks one, its log has been damaged, although the flaw looked like a torn last write.
+fn ensure_kept(
+    files: &Files,
+    replay: &Replay,
+    mut on_disk: impl Iterator<Item = Gsn>,
+) -> Result<()> {
+    let Some(lost) = on_disk.find(|&gsn| !replay.has_kept(gsn)) else { return Ok(()) };
+    let what = format_args!("it has lost record {lost}, which a page holds");
+    Err(Error::corruption(files.log().path(), what))
 }
 
 /// Tells the user of records that were written and are not replayed.
@@ -85,16 +111,25 @@ pub(super) fn report(files: &Files, loss: Loss) {
     files.folder().warn(kind, format_args!("{loss}, so {meaning}"));
 }
 
-/// Returns a share for each worker, and the number of records that went into them.
+/// The records that are dealt out at once.
+struct Round {
+    /// One for each worker.
+    shares: Vec<Share>,
+    records: u64,
+    len: usize,
+}
+
+/// Reads records until they have `most` bytes, or the log ends.
 async fn read_round(
     files: &Files,
     replay: &mut Replay,
     workers: usize,
-) -> Result<(Vec<Share>, u64)> {
+    most: usize,
+) -> Result<Round> {
     let mut shares: Vec<Share> = (0..workers).map(|_| Share::default()).collect();
     let mut len = 0;
     let mut records = 0;
-    while len < ROUND_LEN
+    while len < most
         && let Some((gsn, record)) = replay.next().await?
     {
         let malformed =
@@ -106,5 +141,5 @@ async fn read_round(
         }
         records += 1;
     }
-    Ok((shares, records))
+    Ok(Round { shares, records, len })
 }

@@ -7,10 +7,12 @@ use yieldstore_runtime::{
 use yieldstore_wal::Dependencies;
 
 use crate::{
-    files::Files,
+    files::{Files, slot_offset},
     page::{self, PAGE_SIZE, PageId, Space},
-    write::{REGION_LEN, region_start},
 };
+
+/// The copies are read this many bytes at a time.
+const READ_LEN: usize = 2 << 20;
 
 /// Replaces each damaged page that has a copy above the checkpoint, and returns their number. It adds
 /// the GSN of every such copy to `on_disk`.
@@ -19,11 +21,11 @@ use crate::{
 /// not be used: its write was synced and so cannot be torn, and later changes may be gone from the log.
 pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<usize> {
     let checkpoint = files.checkpoint_at_open().cut().after;
-    let len = files.doublewrite().size().await? / BLOCK_SIZE as u64 * BLOCK_SIZE as u64;
+    let len = files.doublewrite().file().size().await? / BLOCK_SIZE as u64 * BLOCK_SIZE as u64;
     let mut repaired = 0;
-    for start in (0..).map(region_start).take_while(|&start| start < len) {
-        let buffer = Buffer::zeroed(REGION_LEN.min(len - start) as usize);
-        let copies = files.doublewrite().read(start, buffer).await?;
+    for start in (slot_offset(0)..len).step_by(READ_LEN) {
+        let buffer = Buffer::zeroed(READ_LEN.min((len - start) as usize));
+        let copies = files.doublewrite().file().read(start, buffer).await?;
         // The reads of all the originals start before any is awaited.
         let mut suspects = Vec::new();
         for copy in copies.chunks(PAGE_SIZE) {

@@ -4,17 +4,20 @@
 //! gives the result to its [`Edit`], so that the bits change in the same record as the pointer to the
 //! pages.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
-use yieldstore_runtime::{Poison, Result, Signal};
 use yieldstore_wal::LogId;
 
-use super::bitmap::{Bitmap, bit_of, bitmap_of, group_of, page_at};
+use super::{
+    bitmap::{Bitmap, bit_of, bitmap_of, group_of, page_at},
+    fence::{Fence, Reach},
+};
 use crate::{
-    attempt::{Attempt, EditClass, Stall},
+    attempt::{Attempt, Claim, EditClass, Stall},
     cache::PageCache,
-    page::PageId,
+    files::Files,
+    page::{PageId, Space},
     write::{Edit, Editor},
 };
 
@@ -26,35 +29,12 @@ pub const MAX_RUN: usize = 64;
 pub(super) const ROOT_PAGES: usize = 128;
 
 /// Finds free pages. The bitmaps are the truth, and this only remembers where to look.
-#[derive(Default)]
 pub(crate) struct Allocator {
-    state: Mutex<State>,
-    fence_lifted: Signal,
-}
-
-#[derive(Default)]
-struct State {
     /// For each group seen so far, a bound on its longest free run. It changes under the bitmap's latch.
-    longest_runs: Vec<u8>,
-    /// No page from this number on has been asked for since a shrink last reset it.
-    reach: u64,
-    /// While set, the file is being cut at `reach`, and allocations beyond that wait.
-    is_fenced: bool,
-}
-
-impl State {
-    /// Stalls if the pages before `end` reach beyond the fence.
-    fn check_fence(&self, end: PageId) -> Attempt<()> {
-        if self.is_fenced && end.number() > self.reach { Err(Stall::Shrinking) } else { Ok(()) }
-    }
-
-    /// Keeps a shrink from cutting off the pages before `end`, the last of which must be in a group
-    /// that exists.
-    fn extend_reach(&mut self, end: PageId) -> Attempt<()> {
-        self.check_fence(end)?;
-        self.reach = self.reach.max(end.number());
-        Ok(())
-    }
+    longest_runs: Mutex<Vec<u8>>,
+    /// It is extended under the lock of `longest_runs`, and only into groups that are listed there.
+    reach: Reach,
+    files: Arc<Files>,
 }
 
 /// Free pages, held for an edit to allocate.
@@ -74,19 +54,27 @@ pub struct Release<'a> {
     bits: Range<usize>,
 }
 
-/// Keeps allocations below the place where the file is about to be cut.
-pub(super) struct Fence<'a> {
-    allocator: &'a Allocator,
-    end: PageId,
-}
-
 impl Allocator {
+    pub(crate) fn new(files: Arc<Files>) -> Self {
+        Self { longest_runs: Mutex::default(), reach: Reach::default(), files }
+    }
+
     /// Gives a new database its first group.
     pub(crate) fn format(&self, cache: &PageCache, editor: &Editor, log: LogId) -> Attempt<()> {
         let mut edit = editor.begin(cache, log, EditClass::Maintenance)?;
-        Bitmap::format(cache, &mut edit, 0)?;
+        self.format_group(cache, &mut edit, 0)?;
         edit.commit()?;
         Ok(())
+    }
+
+    fn format_group<'a>(
+        &self,
+        cache: &'a PageCache,
+        edit: &mut Edit<'a>,
+        group: usize,
+    ) -> Attempt<()> {
+        self.files.space(Space::Data).ensure_room(bitmap_of(group), Claim::Reserve)?;
+        Bitmap::format(cache, edit, group)
     }
 
     /// Finds a page for the root of a tree.
@@ -116,24 +104,24 @@ impl Allocator {
     ) -> Attempt<Allocation<'a>> {
         assert!((1..=MAX_RUN).contains(&count));
         loop {
-            let mut state = self.state.lock();
+            let longest_runs = self.longest_runs.lock();
             let has_run = |&longest: &u8| usize::from(longest) >= count;
-            let Some(group) = state.longest_runs.iter().position(has_run) else {
-                let next_group = state.longest_runs.len();
-                drop(state);
+            let Some(group) = longest_runs.iter().position(has_run) else {
+                let next_group = longest_runs.len();
+                drop(longest_runs);
                 self.discover_group(cache, editor, log, next_group)?;
                 continue;
             };
             // The bitmap is about to be read, so a shrink must leave it in the file.
-            state.extend_reach(bitmap_of(group).plus(1))?;
-            drop(state);
+            self.reach.extend(bitmap_of(group).plus(1))?;
+            drop(longest_runs);
 
             let bitmap = Bitmap::latch(cache, group)?;
             let lowest = if group == 0 { ROOT_PAGES } else { 0 };
             if let Some(bits) = bitmap.find_free_run(lowest, count) {
                 return self.hold(bitmap, group, bits);
             }
-            *self.state.lock().longest_runs.get_mut(group).ok_or(Stall::Retry)? = count as u8 - 1;
+            *self.longest_runs.lock().get_mut(group).ok_or(Stall::Retry)? = count as u8 - 1;
         }
     }
 
@@ -144,12 +132,12 @@ impl Allocator {
         bits: Range<usize>,
     ) -> Attempt<Allocation<'a>> {
         let first = page_at(group, bits.start);
-        let mut state = self.state.lock();
+        let longest_runs = self.longest_runs.lock();
         // A shrink may have removed the group since it was chosen.
-        if group > 0 && group >= state.longest_runs.len() {
+        if group > 0 && group >= longest_runs.len() {
             return Err(Stall::Retry);
         }
-        state.extend_reach(first.plus(bits.len()))?;
+        self.reach.extend(first.plus(bits.len()))?;
         Ok(Allocation { fresh: bitmap.is_fresh(bits.start), bitmap, bits, first })
     }
 
@@ -162,21 +150,21 @@ impl Allocator {
         group: usize,
     ) -> Attempt<()> {
         let previous = group.checked_sub(1).map(|group| Bitmap::latch(cache, group)).transpose()?;
-        let mut state = self.state.lock();
-        if state.longest_runs.len() != group {
+        let mut longest_runs = self.longest_runs.lock();
+        if longest_runs.len() != group {
             // Another thread, or a shrink, got here first.
             return Ok(());
         }
         let end = bitmap_of(group).plus(1);
-        state.check_fence(end)?;
+        self.reach.check(end)?;
         if let Some(previous) = previous.filter(|previous| !previous.has_next()) {
             let mut edit = editor.begin(cache, log, EditClass::Maintenance)?;
-            Bitmap::format(cache, &mut edit, group)?;
+            self.format_group(cache, &mut edit, group)?;
             previous.set_has_next(&mut edit, true);
             edit.commit()?;
         }
-        state.longest_runs.push(MAX_RUN as u8);
-        state.extend_reach(end)
+        longest_runs.push(MAX_RUN as u8);
+        self.reach.extend(end)
     }
 
     pub(crate) fn prepare_release<'a>(
@@ -220,53 +208,34 @@ impl Allocator {
         if !((1..=MAX_RUN).contains(&count) && bitmap.is_allocated(&bits)) {
             return Err(cache.damaged(first, "is in use but not allocated").into());
         }
-        if let Some(longest) = self.state.lock().longest_runs.get_mut(group_of(first)) {
+        if let Some(longest) = self.longest_runs.lock().get_mut(group_of(first)) {
             *longest = MAX_RUN as u8;
         }
         Ok(bits)
     }
 
-    /// Starts noting the highest page that is asked for, on behalf of the next [`fence`](Self::fence).
-    pub(super) fn reset_reach(&self) {
-        self.state.lock().reach = 0;
+    pub(crate) fn reach(&self) -> &Reach {
+        &self.reach
     }
 
-    /// Puts up a fence at `end`, or higher if pages beyond it have been asked for since the reset.
+    /// Puts up a fence. The lock keeps it from coming between the making of a group and its reach.
     pub(super) fn fence(&self, end: PageId) -> Fence<'_> {
-        let mut state = self.state.lock();
-        state.reach = state.reach.max(end.number());
-        state.is_fenced = true;
-        Fence { allocator: self, end: PageId::data(state.reach) }
-    }
-
-    pub(crate) async fn wait_for_fence(&self, poison: &Poison) -> Result<()> {
-        poison.until(&self.fence_lifted, || !self.state.lock().is_fenced).await
-    }
-}
-
-impl Fence<'_> {
-    /// No page from this one on is in use.
-    pub(super) fn end(&self) -> PageId {
-        self.end
+        let _groups = self.longest_runs.lock();
+        self.reach.fence(end)
     }
 
     /// Has `edit` unlink the groups that lie wholly beyond the fence.
-    pub(super) fn drop_later_groups<'a>(
+    pub(super) fn drop_groups_beyond<'a>(
         &self,
         cache: &'a PageCache,
         edit: &mut Edit<'a>,
+        fence: &Fence<'_>,
     ) -> Attempt<()> {
-        let last_group = group_of(PageId::data(self.end.number() - 1));
+        let last_group = group_of(PageId::data(fence.end().number() - 1));
         Bitmap::latch(cache, last_group)?.set_has_next(edit, false);
-        self.allocator.state.lock().longest_runs.truncate(last_group + 1);
+        // If the edit stalls, the fence keeps the forgotten groups from being discovered again.
+        self.longest_runs.lock().truncate(last_group + 1);
         Ok(())
-    }
-}
-
-impl Drop for Fence<'_> {
-    fn drop(&mut self) {
-        self.allocator.state.lock().is_fenced = false;
-        self.allocator.fence_lifted.notify();
     }
 }
 

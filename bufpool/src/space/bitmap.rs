@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use smallvec::SmallVec;
+use yieldstore_runtime::test_hooks;
 
 use crate::{
     attempt::Attempt,
@@ -21,14 +22,18 @@ const HIGH_WATER_WORD: usize = HEADER_LEN / 8;
 const HAS_NEXT_WORD: usize = HIGH_WATER_WORD + 1;
 const FIRST_BITS_WORD: usize = HAS_NEXT_WORD + 1;
 const GROUP_WORDS: usize = PAGE_SIZE / 8 - FIRST_BITS_WORD;
-const GROUP_PAGES: usize = GROUP_WORDS * 64;
 /// The first two pages of a group are never handed out, and their bits are always set.
 pub(super) const RESERVED_PAGES: usize = 2;
 pub(super) const RESERVED_BITS: u64 = (1 << RESERVED_PAGES) - 1;
 
+#[inline]
+fn group_pages() -> usize {
+    64 * if test_hooks::has_small_groups() { 4 } else { GROUP_WORDS }
+}
+
 /// The page that a bit of a group stands for.
 pub(super) fn page_at(group: usize, bit: usize) -> PageId {
-    PageId::data(group as u64 * GROUP_PAGES as u64 + bit as u64)
+    PageId::data(group as u64 * group_pages() as u64 + bit as u64)
 }
 
 /// The id of a group's bitmap.
@@ -47,11 +52,11 @@ pub(crate) fn is_allocated(cache: &PageCache, id: PageId) -> Attempt<bool> {
 }
 
 pub(super) fn group_of(id: PageId) -> usize {
-    (id.number() / GROUP_PAGES as u64) as usize
+    (id.number() / group_pages() as u64) as usize
 }
 
 pub(super) fn bit_of(id: PageId) -> usize {
-    (id.number() % GROUP_PAGES as u64) as usize
+    (id.number() % group_pages() as u64) as usize
 }
 
 /// A group's bitmap, latched exclusively.
@@ -80,7 +85,7 @@ impl<'a> Bitmap<'a> {
 
     /// The bits, 64 at a time.
     pub(super) fn words(&self) -> impl Iterator<Item = u64> {
-        (0..GROUP_WORDS).map(|word| self.0.word(FIRST_BITS_WORD + word))
+        (0..group_pages() / 64).map(|word| self.0.word(FIRST_BITS_WORD + word))
     }
 
     /// Whether no page from this bit on has ever been allocated.
@@ -91,7 +96,7 @@ impl<'a> Bitmap<'a> {
     /// Whether the bits all stand for pages that have been handed out.
     pub(super) fn is_allocated(&self, bits: &Range<usize>) -> bool {
         bits.start >= RESERVED_PAGES
-            && bits.end <= GROUP_PAGES
+            && bits.end <= group_pages()
             && masks(bits).all(|(word, mask)| self.0.word(word) & mask == mask)
     }
 
@@ -133,7 +138,8 @@ fn find_free_run(bitmap: &Page, from: usize, count: usize) -> Option<Range<usize
     // The bits of `start..at` are free. Each turn moves `at` over a run of equal bits in one word.
     let mut start = from;
     let mut at = from;
-    while at < GROUP_PAGES {
+    let end = group_pages();
+    while at < end {
         let rest_of_word = bitmap.word(FIRST_BITS_WORD + at / 64) >> (at % 64);
         if rest_of_word & 1 == 1 {
             at += rest_of_word.trailing_ones() as usize;

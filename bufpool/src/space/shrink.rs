@@ -1,4 +1,4 @@
-//! Giving the free end of the data file back to the file system, while writers go on.
+//! Giving the free end of a file of pages back to the file system, while writers go on.
 
 use yieldstore_runtime::Result;
 use yieldstore_wal::LogId;
@@ -7,14 +7,15 @@ use super::{
     Allocator,
     allocator::ROOT_PAGES,
     bitmap::{Bitmap, RESERVED_BITS, RESERVED_PAGES, page_at},
+    fence::{Fence, Reach},
 };
 use crate::{
-    attempt::EditClass,
+    attempt::{EditClass, margin_pages},
     cache::PageCache,
     files::Files,
-    page::{PageId, Space},
+    page::PageId,
     read::{self, WaitOut},
-    write::{CheckpointTurn, Editor},
+    write::{Checkpointer, Editor},
 };
 
 /// How much of the data space is in use.
@@ -60,53 +61,83 @@ impl Occupancy {
     }
 }
 
-/// Cuts the data file after its last allocated page.
+/// Cuts a file after its last page that is in use.
+///
+/// A page may be cut off only if it is clean and no record that recovery would replay names it. That
+/// holds for a page which was free before a checkpoint's cut and has not been asked for since:
+///
+/// 1. Start noting which pages are asked for, and find the last one in use.
+/// 2. Make a checkpoint. This is the slow part, and nobody waits for it.
+/// 3. Put up a fence above all those pages.
+/// 4. Have the checkpoint promise the shorter length, and cut the file.
 pub(crate) struct Shrinker<'a> {
     cache: &'a PageCache,
-    allocator: &'a Allocator,
     editor: &'a Editor,
+    checkpointer: &'a Checkpointer,
     files: &'a Files,
-    waiter: &'a dyn WaitOut,
 }
 
 impl<'a> Shrinker<'a> {
     pub(crate) fn new(
         cache: &'a PageCache,
-        allocator: &'a Allocator,
         editor: &'a Editor,
+        checkpointer: &'a Checkpointer,
         files: &'a Files,
-        waiter: &'a dyn WaitOut,
     ) -> Self {
-        Self { cache, allocator, editor, files, waiter }
+        Self { cache, editor, checkpointer, files }
     }
 
-    /// A page may be cut off only if it is clean and no record that recovery would replay names it.
-    /// That holds for a page which was free before a checkpoint's cut and has not been asked for since:
-    ///
-    /// 1. Start noting which pages are asked for, and find the last allocated page.
-    /// 2. Draw a cut and write all dirty pages. This is the slow part, and nobody waits for it.
-    /// 3. Put up a fence above both, and durably unlink the groups beyond it.
-    /// 4. Publish the cut with the shorter length, and cut the file.
-    pub(crate) async fn shrink(&self, turn: &mut CheckpointTurn<'_>) -> Result<()> {
-        let wal = self.editor.wal();
-        self.allocator.reset_reach();
-        let occupancy = Occupancy::measure(self.cache, self.waiter).await?;
-
-        let cut = wal.cut();
-        turn.clean_all().await?;
-
-        let fence = self.allocator.fence(occupancy.end);
+    pub(crate) async fn shrink_data(
+        &self,
+        allocator: &Allocator,
+        waiter: &dyn WaitOut,
+    ) -> Result<()> {
+        allocator.reach().reset();
+        let occupancy = Occupancy::measure(self.cache, waiter).await?;
+        self.checkpoint().await?;
+        let fence = allocator.fence(occupancy.end);
+        // This edit may need a checkpoint to get log space, so the checkpointer's turn is not held.
         let unlink = || {
-            // An edit of an earlier class could wait for the checkpointer, whose turn we hold.
             let mut edit = self.editor.begin(self.cache, LogId(0), EditClass::Commit)?;
-            fence.drop_later_groups(self.cache, &mut edit)?;
-            Ok(edit.commit()?)
+            allocator.drop_groups_beyond(self.cache, &mut edit, &fence)?;
+            edit.commit()
         };
-        wal.make_durable(&read::run(self.waiter, unlink).await?.into()).await?;
-
-        let file = self.files.space(Space::Data);
-        file.disown_from(fence.end().file_offset());
-        turn.publish(&cut).await?;
-        file.truncate(fence.end().file_offset()).await
+        self.editor.wal().make_durable(&read::run(waiter, unlink).await?.into()).await?;
+        self.cut_at(&fence).await
     }
+
+    /// `in_use_end` says where the pages that are in use end.
+    pub(crate) async fn shrink_versions(
+        &self,
+        reach: &Reach,
+        in_use_end: impl FnOnce() -> PageId,
+    ) -> Result<()> {
+        reach.reset();
+        let end = in_use_end();
+        if self.files.space(end.space()).allocated() <= with_margin(end) {
+            return Ok(());
+        }
+        self.checkpoint().await?;
+        self.cut_at(&reach.fence(end)).await
+    }
+
+    async fn checkpoint(&self) -> Result<()> {
+        let mut turn = self.checkpointer.take_turn(self.cache).await;
+        let outcome = turn.recycle_log(self.editor.wal()).await;
+        turn.finish(outcome)
+    }
+
+    async fn cut_at(&self, fence: &Fence<'_>) -> Result<()> {
+        let file = self.files.space(fence.end().space());
+        let mut turn = self.checkpointer.take_turn(self.cache).await;
+        file.disown_from(fence.end().file_offset());
+        let outcome = turn.republish().await;
+        turn.finish(outcome)?;
+        file.truncate(with_margin(fence.end())).await
+    }
+}
+
+/// The length of a file whose pages end at `end`.
+fn with_margin(end: PageId) -> u64 {
+    end.plus(margin_pages(end.space())).file_offset()
 }

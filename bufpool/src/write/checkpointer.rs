@@ -10,11 +10,17 @@
 //!
 //! Writers may run a few steps ahead. Their limit rises with each batch of pages that is written, so
 //! they slow down smoothly when the disk cannot keep up.
+//!
+//! If the log file has to stay smaller than the steps assume, writers run out of segments first. The
+//! checkpointer then cleans all slices at once, which frees the whole log.
 
 use std::{collections::VecDeque, sync::Arc};
 
 use futures_util::lock::{Mutex as AsyncMutex, MutexGuard as AsyncMutexGuard};
-use yieldstore_runtime::{BLOCK_SIZE, Error, Poison, Result, local, test_hooks};
+use yieldstore_runtime::{
+    Error, ErrorKind, Poison, Result, local,
+    test_hooks::{self, Rare},
+};
 use yieldstore_wal::{Cut, Wal};
 
 use super::{
@@ -22,10 +28,10 @@ use super::{
     page_writer::{MAX_BATCH_PAGES, PageWriter},
 };
 use crate::{
-    attempt::EditClass,
+    attempt::{EditClass, margin_pages},
     cache::{EntryIndex, Flags, PageCache},
     files::Files,
-    page::{PageId, Space},
+    page::{PAGE_SIZE, PageId, Space},
     stats::Count,
 };
 
@@ -58,8 +64,9 @@ pub(crate) struct Checkpointer {
 
 struct State {
     writer: PageWriter,
-    /// The sequence number of the latest checkpoint.
+    /// The sequence number and the cut of the latest checkpoint.
     sequence: u64,
+    published: Cut,
     /// The cuts that are not checkpoints yet, oldest first.
     cuts: VecDeque<Cut>,
     next_slice: u64,
@@ -81,8 +88,14 @@ impl Checkpointer {
         poison: Arc<Poison>,
     ) -> Self {
         let sequence = files.checkpoint_at_open().sequence();
-        let state =
-            AsyncMutex::new(State { writer, sequence, cuts: VecDeque::new(), next_slice: 0 });
+        let published = files.checkpoint_at_open().cut().clone();
+        let state = AsyncMutex::new(State {
+            writer,
+            sequence,
+            published,
+            cuts: VecDeque::new(),
+            next_slice: 0,
+        });
         let checkpointer =
             Self { state, step_volume: step_volume(log_size), files, throttle, poison };
         checkpointer.throttle.raise_limit(checkpointer.writer_limit(0));
@@ -97,12 +110,40 @@ impl Checkpointer {
     pub(crate) async fn run(&self, cache: &PageCache, wal: &Wal) -> Result<()> {
         let mut due = 0;
         loop {
-            self.poison.until(wal.progress(), || wal.volume() > due).await?;
+            let has_work = || wal.volume() > due || wal.is_out_of_space();
+            self.poison.until(wal.progress(), has_work).await?;
             let mut turn = self.take_turn(cache).await;
-            // The poison is set while the turn is still held, so nobody builds on a failed step.
-            turn.step(wal, due).await.inspect_err(|error| self.poison.set(error.clone()))?;
-            due += self.step_volume;
+            let outcome = if wal.is_out_of_space() {
+                test_hooks::reached(Rare::LogRanOutOfSpace);
+                turn.recycle_log(wal).await
+            } else if wal.volume() > due {
+                due += self.step_volume;
+                turn.step(wal, due - self.step_volume).await
+            } else {
+                Ok(())
+            };
+            turn.finish(outcome)?;
         }
+    }
+
+    /// Frees the whole log, and gives back what the log file and the double-write file can spare. It
+    /// must be polled to its end.
+    pub(crate) async fn trim_files(&self, cache: &PageCache, wal: &Wal) -> Result<()> {
+        let mut turn = self.take_turn(cache).await;
+        let trim = async {
+            // During the first round, writers may move on to a segment near the end of the file. During
+            // the second, the lowest ones are free for them.
+            for _ in 0..2 {
+                turn.recycle_log(wal).await?;
+                wal.trim().await?;
+                if wal.is_file_minimal() {
+                    break;
+                }
+            }
+            self.files.doublewrite().trim().await
+        };
+        let outcome = trim.await;
+        turn.finish(outcome)
     }
 
     /// Writes every dirty page, shrinks the versions space to its first `version_pages`, and trims the
@@ -115,22 +156,35 @@ impl Checkpointer {
         is_last: bool,
     ) -> Result<()> {
         let mut turn = self.take_turn(cache).await;
-        let cut = if is_last {
-            Cut { first_batches: Vec::new(), ..self.throttle.refuse(wal, EditClass::Maintenance) }
-        } else {
-            wal.cut()
-        };
-        turn.clean_all().await?;
-        let versions = self.files.space(Space::Versions);
-        versions.disown_from(version_pages * BLOCK_SIZE as u64);
-        turn.publish(&cut).await?;
         if is_last {
+            self.throttle.refuse(wal, EditClass::Maintenance);
+        }
+        let cut = wal.cut_at_segments().await?;
+        turn.clean_all().await?;
+        self.files.space(Space::Versions).disown_from(version_pages * PAGE_SIZE as u64);
+        if is_last {
+            turn.publish(&Cut { first_batches: Vec::new(), ..cut.clone() }).await?;
             // No later step may publish a checkpoint that needs the log again.
             self.poison.set(Error::closed());
+            wal.release(&cut);
+        } else {
+            turn.publish(&cut).await?;
         }
-        versions.trim().await?;
-        self.files.space(Space::Data).trim().await?;
-        self.files.doublewrite().resize(BLOCK_SIZE as u64).await
+        wal.trim().await?;
+        self.files.doublewrite().trim().await?;
+        let with_margin =
+            |space| self.files.space(space).written() + (margin_pages(space) * PAGE_SIZE) as u64;
+        for space in Space::ALL {
+            self.files.space(space).truncate(with_margin(space)).await?;
+        }
+        // The margins are secured only now, with what the files have given back.
+        for space in Space::ALL {
+            match self.files.space(space).grow_to(with_margin(space)).await {
+                Err(error) if error.kind() == ErrorKind::DiskFull => {}
+                outcome => outcome?,
+            }
+        }
+        Ok(())
     }
 
     /// How far new work may go until the step that is due at the volume `due` begins.
@@ -140,6 +194,23 @@ impl Checkpointer {
 }
 
 impl CheckpointTurn<'_> {
+    /// Ends the turn. A failure sets the poison first, so that no later checkpoint builds on it.
+    pub(crate) fn finish(self, outcome: Result<()>) -> Result<()> {
+        outcome.inspect_err(|error| self.checkpointer.poison.set(error.clone()))
+    }
+
+    /// Makes a checkpoint above every record that has been appended, and frees all their segments.
+    pub(crate) async fn recycle_log(&mut self, wal: &Wal) -> Result<()> {
+        let cut = wal.cut_at_segments().await?;
+        self.clean_all().await?;
+        self.publish(&cut).await
+    }
+
+    /// Writes the latest checkpoint again, with the lengths that the spaces have now.
+    pub(crate) async fn republish(&mut self) -> Result<()> {
+        self.publish(&self.state.published.clone()).await
+    }
+
     /// Takes the step that became due at the log volume `due`.
     async fn step(&mut self, wal: &Wal, due: u64) -> Result<()> {
         let checkpointer = self.checkpointer;
@@ -179,6 +250,7 @@ impl CheckpointTurn<'_> {
         poison.check()?;
         self.state.sequence += 1;
         files.write_checkpoint(self.state.sequence, cut).await?;
+        self.state.published = cut.clone();
         if let Some(wal) = files.wal() {
             wal.release(cut);
         }

@@ -4,7 +4,7 @@ use std::{cell::Cell, ops::Range, sync::Arc};
 
 use smallvec::SmallVec;
 use yieldstore_runtime::{
-    Poison, Result, ablation,
+    Poison, ablation,
     codec::Encode,
     test_hooks::{self, Rare},
 };
@@ -129,9 +129,10 @@ impl<'a> Edit<'a> {
         change
     }
 
-    /// Logs the changes, applies them and releases the pages.
+    /// Logs the changes, applies them and releases the pages. Like any part of an attempt it can
+    /// stall, and has then changed nothing.
     #[inline]
-    pub fn commit(mut self) -> Result<Gsn> {
+    pub fn commit(mut self) -> Attempt<Gsn> {
         let Self { editor, cache, class, .. } = self;
         // The pages become dirty before the record exists. Otherwise a checkpoint could draw its cut
         // above the record, find the pages clean, and recycle the only trace of the change.
@@ -140,7 +141,10 @@ impl<'a> Edit<'a> {
             cache.mark_dirty(page);
         }
         let admit = || editor.throttle.ensure_accepted(class);
-        let gsn = editor.wal.append(self.log, &self.dependencies, &self.record, admit)?;
+        let gsn = editor
+            .wal
+            .append(self.log, &self.dependencies, &self.record, admit)?
+            .ok_or(Stall::LogFull)?;
         for (page, range) in &mut self.pages {
             let id = page.id();
             let page_steps = &self.record[range.clone()];
@@ -149,7 +153,7 @@ impl<'a> Edit<'a> {
                 // The page may be half changed. The poison keeps it from being written.
                 let error = cache.damaged(id, "does not have the structure that it claims");
                 editor.poison.set(error.clone());
-                return Err(error);
+                return Err(error.into());
             }
             if steps::formats(page_steps) {
                 cache.update_favour(page);

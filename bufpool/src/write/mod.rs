@@ -10,10 +10,10 @@ mod page_writer;
 mod throttle;
 mod write_back;
 
-pub(crate) use checkpointer::{CheckpointTurn, Checkpointer, step_volume};
+pub(crate) use checkpointer::{Checkpointer, step_volume};
 pub(crate) use edit::Editor;
 pub use edit::{Change, Edit};
-pub(crate) use page_writer::{PageWriter, REGION_LEN, region_start};
+pub(crate) use page_writer::PageWriter;
 pub use throttle::Freeze;
 pub(crate) use throttle::Throttle;
 pub(crate) use write_back::WriteBack;

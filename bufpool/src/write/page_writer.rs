@@ -3,31 +3,24 @@
 use std::{ops::Range, sync::Arc};
 
 use yieldstore_runtime::{
-    BLOCK_SIZE, Buffer, File, Poison, Priority, Result, codec,
-    test_hooks::{self, Safeguard},
+    Buffer, File, Poison, Priority, Result, codec,
+    test_hooks::{self, Rare, Safeguard},
 };
 use yieldstore_wal::Dependencies;
 
 use crate::{
     cache::{EntryIndex, Flags, PageCache},
-    files::{FileKind, Files},
+    files::{FileKind, Files, slot_offset},
     page::{PAGE_SIZE, PageId, Space},
 };
 
 pub(super) const MAX_BATCH_PAGES: usize = 512;
 /// Neighbouring pages go out in one write of at most this many.
 const MAX_RUN_PAGES: usize = 64;
-/// Each writer has a region of the double-write file for the copies of its current batch.
-pub(crate) const REGION_LEN: u64 = (MAX_BATCH_PAGES * PAGE_SIZE) as u64;
 
-pub(crate) fn region_start(region: usize) -> u64 {
-    BLOCK_SIZE as u64 + region as u64 * REGION_LEN
-}
-
-/// Writes one batch at a time. It has a buffer, a region of the double-write file and descriptors of
-/// its own, so several writers can work side by side.
+/// Writes one batch at a time. It has a buffer and descriptors of its own, so several writers can work
+/// side by side.
 pub(crate) struct PageWriter {
-    region_start: u64,
     buffer: Buffer,
     doublewrite: Arc<File>,
     spaces: [Arc<File>; 2],
@@ -56,9 +49,8 @@ impl AsRef<[u8]> for Pages {
 }
 
 impl PageWriter {
-    pub(crate) async fn new(files: Arc<Files>, poison: Arc<Poison>, region: usize) -> Result<Self> {
+    pub(crate) async fn new(files: Arc<Files>, poison: Arc<Poison>) -> Result<Self> {
         Ok(Self {
-            region_start: region_start(region),
             buffer: Buffer::default(),
             doublewrite: files.reopen(FileKind::DOUBLEWRITE).await?,
             spaces: [files.reopen(FileKind::DATA).await?, files.reopen(FileKind::VERSIONS).await?],
@@ -92,16 +84,45 @@ impl PageWriter {
         // must not reach the disk.
         self.poison.check()?;
         let buffer = Arc::new(std::mem::take(&mut self.buffer));
-        if batch.protected > 0 {
-            let copies = Pages(buffer.clone(), 0..batch.protected);
-            self.doublewrite.write_durably(self.region_start, copies, Priority::Background).await?;
-        }
-        for space in Space::ALL {
-            self.write_in_place(space, &batch.ids, &buffer).await?;
+        let mut done = 0;
+        while done < batch.ids.len() {
+            done = self.write_piece(&batch, done, &buffer).await?;
         }
         self.buffer = Arc::into_inner(buffer).unwrap_or_default();
         cache.end_writes(&batch.entries);
         Ok(batch.entries)
+    }
+
+    /// Writes the pages of the batch from `start` on, and returns how far it got. That is the end,
+    /// unless the double-write file has too few slots for them.
+    async fn write_piece(
+        &self,
+        batch: &Batch,
+        start: usize,
+        buffer: &Arc<Buffer>,
+    ) -> Result<usize> {
+        let mut end = batch.ids.len();
+        let mut slots = None;
+        if start < batch.protected {
+            let run = self.files.doublewrite().take(batch.protected - start, &self.poison).await?;
+            let copied = start..start + run.len();
+            if copied.end < batch.protected {
+                test_hooks::reached(Rare::BatchWrittenInPieces);
+                end = copied.end;
+            }
+            let copies = Pages(buffer.clone(), copied);
+            self.doublewrite
+                .write_durably(slot_offset(run.start), copies, Priority::Background)
+                .await?;
+            slots = Some(run);
+        }
+        for space in Space::ALL {
+            self.write_in_place(space, &batch.ids[start..end], start, buffer).await?;
+        }
+        if let Some(run) = slots {
+            self.files.doublewrite().release(&run);
+        }
+        Ok(end)
     }
 
     fn copy_pages(&mut self, cache: &PageCache, entries: &[EntryIndex]) -> Batch {
@@ -135,19 +156,22 @@ impl PageWriter {
         batch
     }
 
-    /// Writes and syncs those pages of the buffer that belong to `space`.
+    /// Writes and syncs those of the pages that belong to `space`. They lie in the buffer from page
+    /// `start` on.
     async fn write_in_place(
         &self,
         space: Space,
         ids: &[PageId],
+        start: usize,
         buffer: &Arc<Buffer>,
     ) -> Result<()> {
         let Some(last) = ids.iter().filter(|id| id.space() == space).max() else { return Ok(()) };
         let end = last.plus(1).file_offset();
+        // Only redo gets here without room, if a power loss has undone the growth of the file.
         self.files.space(space).grow_to(end).await?;
         let file = &self.spaces[space as usize];
         let mut writes = Vec::new();
-        let mut at = 0;
+        let mut at = start;
         for run in ids.chunk_by(|a, b| a.plus(1) == *b).flat_map(|run| run.chunks(MAX_RUN_PAGES)) {
             if run[0].space() == space {
                 let pages = Pages(buffer.clone(), at..at + run.len());

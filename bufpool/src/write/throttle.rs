@@ -101,6 +101,8 @@ impl Throttle {
         let began = self.runtime.now();
         let unclean = cache.unclean();
         let mut cause = "the log";
+        // The volume also grows when a log skips the rest of a segment, which no flush announces.
+        wal.progress().notify();
         self.poison.until(wal.progress(), || wal.has_room(log)).await?;
         loop {
             if unclean.is_over_limit() {
@@ -114,6 +116,14 @@ impl Throttle {
                 return Ok(());
             }
         }
+    }
+
+    /// Waits for the log file to grow, or for a checkpoint to recycle some of it.
+    pub(crate) async fn wait_for_log_space(&self, cache: &PageCache, wal: &Wal) -> Result<()> {
+        let began = self.runtime.now();
+        wal.wait_for_space().await?;
+        self.count_stall(cache, began, "room in the log file");
+        Ok(())
     }
 
     /// Counts a writer's wait, which has just ended, and warns of a long one.

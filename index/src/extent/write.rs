@@ -70,7 +70,7 @@ async fn write_extent(
         pool.run(|| {
             let mut edit = pool.edit(log, EditClass::New)?;
             edit.format(pool.create(first.plus(index), fresh)?, EXTENT).patch(HEADER_LEN, part);
-            Ok(edit.commit()?)
+            edit.commit()
         })
         .await?;
     }

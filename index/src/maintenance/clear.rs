@@ -53,7 +53,7 @@ impl Tree {
                 pool.run(|| {
                     let mut edit = pool.edit(log, class)?;
                     self.row(pool, &from)?.empty_leaf(&mut edit);
-                    Ok(edit.commit()?)
+                    edit.commit()
                 })
                 .await?;
                 emptied += 1;

@@ -143,5 +143,5 @@ fn pull_up(pool: &Pool, log: LogId, root: Visit<'_>, child: Visit<'_>) -> Attemp
     free(pool, &mut edit, &child_page)?;
     copy_of(pool, child)?.log(&mut edit, root_page);
     test_hooks::reached(Rare::RootPulledUp);
-    Ok(edit.commit().map(drop)?)
+    edit.commit().map(drop)
 }

@@ -1,6 +1,6 @@
 //! Making room in a full leaf.
 
-use yieldstore_bufpool::{Attempt, Edit, EditClass, Pool};
+use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass, Pool};
 use yieldstore_wal::LogId;
 
 use super::{
@@ -17,7 +17,7 @@ use crate::{
 #[derive(Clone, Copy)]
 pub(crate) enum SplitReason {
     /// The key is to have a payload of this length.
-    Room(usize),
+    Room(usize, Claim),
     /// The entries from this one on are to have a latch of their own.
     Boundary(usize),
 }
@@ -53,13 +53,15 @@ impl Tree {
         let mut full = path.pop().expect("a path ends in a leaf").at;
         let mut position = full.node.search(key);
         let mut forced = match reason {
-            SplitReason::Room(payload_len) if !full.node.fits(position, key, payload_len) => None,
+            SplitReason::Room(payload_len, _) if !full.node.fits(position, key, payload_len) => {
+                None
+            }
             SplitReason::Boundary(keep) if (1..full.node.count()).contains(&keep) => Some(keep),
             _ => return Ok(()),
         };
         let last = |way: &Waypoint<'_>| way.child == way.at.node.count();
         let mut credit = None;
-        if let (SplitReason::Room(payload_len), Some(&parent)) = (reason, path.last()) {
+        if let (SplitReason::Room(payload_len, _), Some(&parent)) = (reason, path.last()) {
             let is_ascending = ascending_at(full.node, position, path.iter().all(last)).is_some();
             let is_at_front = is_ascending || is_at_front(pool, log, full, position);
             let overflow =
@@ -71,6 +73,10 @@ impl Tree {
             }
             credit = Some(credit_after_split(parent.at.node, is_at_front));
         }
+        let claim = match reason {
+            SplitReason::Room(_, claim) => claim,
+            SplitReason::Boundary(_) => Claim::Spare,
+        };
         while let Some(parent) = path.pop() {
             let point = match forced.take() {
                 Some(keep) => Some(SplitPoint::at(full.node, keep)),
@@ -85,12 +91,12 @@ impl Tree {
             let point =
                 point.ok_or_else(|| pool.damaged(full.id, "is full without having entries"))?;
             if parent.at.node.fits_new(&point.separator, CHILD_LEN) {
-                return divide(pool, edit, parent, full, &point, credit);
+                return divide(pool, edit, parent, full, &point, credit, claim);
             }
             (full, position) = (parent.at, Err(parent.child));
             credit = None;
         }
-        push_down(pool, edit, full)
+        push_down(pool, edit, full, claim)
     }
 }
 
@@ -144,11 +150,13 @@ fn divide<'a>(
     full: Visit<'a>,
     point: &SplitPoint,
     credit: Option<u8>,
+    claim: Claim,
 ) -> Attempt<()> {
     let parent_page = parent.at.guard.upgrade()?;
     let left_page = full.guard.upgrade()?;
     let node = full.node;
     let allocation = pool.find_pages(edit.log(), 1)?;
+    pool.ensure_room(allocation.first, claim)?;
     let right_page = pool.create(allocation.first, allocation.fresh)?;
 
     let mut shape = Shape {
@@ -180,20 +188,21 @@ fn divide<'a>(
     drop(left);
     right.log(&mut edit, right_page);
     edit.allocate(allocation);
-    Ok(edit.commit().map(drop)?)
+    edit.commit().map(drop)
 }
 
 /// Moves the root's contents into a new only child, which the next split divides (*the root never
 /// moves*).
-fn push_down<'a>(pool: &'a Pool, mut edit: Edit<'a>, root: Visit<'a>) -> Attempt<()> {
+fn push_down<'a>(pool: &'a Pool, mut edit: Edit<'a>, root: Visit<'a>, claim: Claim) -> Attempt<()> {
     let root_page = root.guard.upgrade()?;
     let node = root.node;
     let allocation = pool.find_pages(edit.log(), 1)?;
+    pool.ensure_room(allocation.first, claim)?;
     let child_page = pool.create(allocation.first, allocation.fresh)?;
     let level = node.level().checked_add(1).ok_or_else(|| overfull(pool, root))?;
     copy_of(pool, root)?.log(&mut edit, child_page);
     Image::empty(Shape { level, first_child: allocation.first.number(), ..Shape::default() })
         .log(&mut edit, root_page);
     edit.allocate(allocation);
-    Ok(edit.commit().map(drop)?)
+    edit.commit().map(drop)
 }

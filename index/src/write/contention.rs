@@ -95,7 +95,11 @@ impl Contention {
 
     #[cold]
     fn split(&self, pool: &Pool, log: LogId, tree: Tree, key: &[u8], at: usize) -> Attempt<()> {
-        tree.split(pool, log, key, SplitReason::Boundary(at))?;
+        match tree.split(pool, log, key, SplitReason::Boundary(at)) {
+            // The update does not need the split, so a full volume must not fail it.
+            Err(Stall::NoSpace(..)) => return Ok(()),
+            outcome => outcome?,
+        }
         test_hooks::reached(Rare::ContentionSplit);
         let mut splits = self.splits.lock();
         splits.push_back((tree, key.to_vec()));

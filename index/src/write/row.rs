@@ -1,6 +1,6 @@
 //! Changing one entry of a leaf.
 
-use yieldstore_bufpool::{Attempt, Edit, Exclusive, Pool, Stall};
+use yieldstore_bufpool::{Attempt, Claim, Edit, Exclusive, Pool, Stall};
 use yieldstore_wal::{Gsn, LogId};
 
 use crate::{
@@ -68,10 +68,10 @@ impl<'a> Row<'a, '_> {
 
     /// Lets go of the leaf, splits it to make room for a payload of this length, and says to try again.
     #[cold]
-    pub fn split(self, pool: &Pool, log: LogId, payload_len: usize) -> Stall {
+    pub fn split(self, pool: &Pool, log: LogId, payload_len: usize, claim: Claim) -> Stall {
         drop(self.leaf);
         self.tree
-            .split(pool, log, self.key, SplitReason::Room(payload_len))
+            .split(pool, log, self.key, SplitReason::Room(payload_len, claim))
             .err()
             .unwrap_or(Stall::Retry)
     }

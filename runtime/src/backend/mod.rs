@@ -108,4 +108,8 @@ pub(crate) trait Device: Send + Sync {
     fn len(&self) -> io::Result<u64>;
     /// Shrinks the file, or grows it with space reserved.
     fn resize(&self, len: u64) -> io::Result<()>;
+    /// The bytes that the file's volume has left for this user, if it has a limit that can be known.
+    fn free_space(&self) -> Option<u64>;
+    /// Gives the space of a range back to the volume, where the file system can do that.
+    fn punch_hole(&self, range: std::ops::Range<u64>) -> io::Result<()>;
 }

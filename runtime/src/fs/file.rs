@@ -128,7 +128,21 @@ impl File {
         self.blocking("inspect", |device| device.len()).await
     }
 
-    /// Shrinks the file, or grows it with space reserved.
+    /// The bytes that the file's volume has left. A quota may allow less. If there is no telling, the
+    /// answer is more than any volume has, and yet small enough to add lengths to.
+    pub async fn free_space(&self) -> Result<u64> {
+        const UNLIMITED: u64 = 1 << 60;
+        let free = self.blocking("inspect", |device| Ok(device.free_space())).await?;
+        Ok(free.map_or(UNLIMITED, |free| free.min(UNLIMITED)))
+    }
+
+    /// Gives the space of a range back to the volume, where the file system can do that. The range
+    /// then reads as zeroes or as what it held.
+    pub async fn punch_hole(&self, range: std::ops::Range<u64>) -> Result<()> {
+        self.blocking("free a part of", move |device| device.punch_hole(range)).await
+    }
+
+    /// Shrinks the file, or grows it with space reserved. Without room, it keeps its length.
     pub async fn resize(&self, len: u64) -> Result<()> {
         self.blocking("resize", move |device| device.resize(len)).await
     }

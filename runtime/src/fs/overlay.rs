@@ -92,4 +92,13 @@ impl Device for Overlay {
         state.original_blocks = state.original_blocks.min(len / BLOCK);
         self.changes.resize(len)
     }
+
+    /// The original's volume may be full, but nothing is written there.
+    fn free_space(&self) -> Option<u64> {
+        None
+    }
+
+    fn punch_hole(&self, _: std::ops::Range<u64>) -> io::Result<()> {
+        Ok(())
+    }
 }

@@ -3,6 +3,7 @@
 use std::{
     ffi::{OsStr, OsString},
     fs, io,
+    ops::Range,
     os::{
         fd::{AsFd, AsRawFd, RawFd},
         unix::{
@@ -236,17 +237,35 @@ impl Device for OsFile {
         if len <= current || self.is_sparse {
             return self.file.get()?.set_len(len);
         }
-        loop {
-            match rustix::fs::fallocate(
-                self.file.get()?,
-                FallocateFlags::empty(),
-                current,
-                len - current,
-            ) {
-                Err(Errno::INTR) => {}
-                Err(Errno::OPNOTSUPP) => return self.file.get()?.set_len(len),
-                result => return Ok(result?),
+        let file = self.file.get()?;
+        match fallocate(file, FallocateFlags::empty(), current..len) {
+            Err(Errno::OPNOTSUPP) => file.set_len(len),
+            Err(errno) => {
+                // ext4 and XFS keep the part that they did allocate, which may be all the volume had.
+                let _ = file.set_len(current);
+                Err(errno.into())
             }
+            Ok(()) => Ok(()),
         }
     }
+
+    fn free_space(&self) -> Option<u64> {
+        let volume = rustix::fs::fstatvfs(self.file.get().ok()?).ok()?;
+        // A volume without a limit, such as ramfs, reports no blocks at all.
+        (volume.f_blocks > 0).then(|| volume.f_bavail.saturating_mul(volume.f_frsize))
+    }
+
+    fn punch_hole(&self, range: Range<u64>) -> io::Result<()> {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        match fallocate(self.file.get()?, flags, range) {
+            // Splitting an extent can itself need a block.
+            Ok(()) | Err(Errno::OPNOTSUPP | Errno::NOSPC | Errno::DQUOT) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+}
+
+fn fallocate(file: &fs::File, flags: FallocateFlags, range: Range<u64>) -> rustix::io::Result<()> {
+    let len = range.end - range.start;
+    rustix::io::retry_on_intr(|| rustix::fs::fallocate(file, flags, range.start, len))
 }

@@ -69,6 +69,8 @@ pub(super) struct Disk {
     synced_names: BTreeMap<String, usize>,
     links: Vec<Link>,
     locked: BTreeSet<String>,
+    /// The size of each folder that is a volume of its own, by what its files' paths begin with.
+    capacities: BTreeMap<String, u64>,
     descriptors: u64,
     faults: Faults,
     calls: u64,
@@ -87,6 +89,7 @@ impl Disk {
             synced_names,
             links,
             locked: BTreeSet::new(),
+            capacities: BTreeMap::new(),
             descriptors: 0,
             faults,
             calls: 0,
@@ -97,6 +100,29 @@ impl Disk {
 
     pub(super) fn set_faults(&mut self, faults: Faults) {
         (self.faults, self.calls, self.has_failed) = (faults, 0, false);
+    }
+
+    pub(super) fn set_capacity(&mut self, folder: &str, bytes: u64) {
+        self.capacities.insert(format!("{folder}/"), bytes);
+    }
+
+    pub(super) fn space_used(&self, prefix: &str) -> u64 {
+        let files = self.names.iter().filter(|(name, _)| name.starts_with(prefix));
+        files.map(|(_, &file)| self.files[file].space_used()).sum()
+    }
+
+    /// What is left of the volume that `file` lies on, if it has a capacity.
+    fn free_space(&self, file: usize) -> Option<u64> {
+        let (name, _) = self.names.iter().find(|(_, other)| **other == file)?;
+        let (prefix, capacity) = self.capacities.iter().find(|(it, _)| name.starts_with(*it))?;
+        Some(capacity.saturating_sub(self.space_used(prefix)))
+    }
+
+    fn ensure_space(&self, file: usize, bytes: u64) -> io::Result<()> {
+        if bytes > 0 && self.free_space(file).is_some_and(|free| free < bytes) {
+            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+        }
+        Ok(())
     }
 
     pub(super) fn file(&mut self, name: &str) -> Option<&mut SimFile> {
@@ -325,6 +351,7 @@ impl Device for Descriptor {
         let available = disk.files[self.file].len().saturating_sub(offset);
         let mut bytes = vec![0; disk.transfer_len(into.len()).min(available as usize)];
         disk.files[self.file].read(offset, &mut bytes);
+        disk.files[self.file].bytes_read += bytes.len() as u64;
         into.fill(&bytes);
         Ok(bytes.len())
     }
@@ -336,7 +363,9 @@ impl Device for Descriptor {
             offset.is_multiple_of(BLOCK_SIZE as u64)
                 && from.as_ptr().addr().is_multiple_of(BLOCK_SIZE)
         );
-        let grows = offset + from.len() as u64 > disk.files[self.file].len();
+        let needed = disk.files[self.file].space_needed(offset..offset + from.len() as u64);
+        disk.ensure_space(self.file, needed)?;
+        let grows = needed > 0;
         let outcome = disk.call(if grows {
             Call::Growth
         } else if durably {
@@ -376,8 +405,19 @@ impl Device for Descriptor {
     fn resize(&self, len: u64) -> io::Result<()> {
         assert!(!self.read_only, "a read-only open resized a file");
         let mut disk = self.disk.lock();
-        let grows = len > disk.files[self.file].len();
-        disk.call(if grows { Call::Growth } else { Call::Other })
+        let needed = len.saturating_sub(disk.files[self.file].len());
+        disk.ensure_space(self.file, needed)?;
+        disk.call(if needed > 0 { Call::Growth } else { Call::Other })
             .map(|()| disk.files[self.file].resize(len))
+    }
+
+    fn free_space(&self) -> Option<u64> {
+        self.disk.lock().free_space(self.file)
+    }
+
+    fn punch_hole(&self, range: std::ops::Range<u64>) -> io::Result<()> {
+        assert!(!self.read_only, "a read-only open punched a hole");
+        let mut disk = self.disk.lock();
+        disk.call(Call::Other).map(|()| disk.files[self.file].punch_hole(range))
     }
 }

@@ -20,6 +20,9 @@ pub(super) struct SimFile {
     unsynced: BTreeSet<u64>,
     /// The synced length, and then each later one. Empty means zero.
     lengths: Vec<u64>,
+    /// The blocks within the length that have no space of the volume behind them.
+    holes: BTreeSet<u64>,
+    pub(super) bytes_read: u64,
     /// How many syncs have dropped data. Each descriptor hears of that once.
     pub(super) failures: u64,
     /// The blocks of each descriptor's last two writes.
@@ -43,8 +46,10 @@ impl SimFile {
     pub(super) fn write(&mut self, descriptor: u64, offset: u64, bytes: &[u8], durably: bool) {
         let (end, first) = (offset + bytes.len() as u64, offset / BLOCK);
         if end > self.len() {
+            self.holes.extend(self.len() / BLOCK..first);
             self.resize(end);
         }
+        self.holes.extract_if(first..end / BLOCK, |_| true).for_each(drop);
         for (part, block) in bytes.chunks(BLOCK_SIZE).zip(first..) {
             let contents = (*part != [0; BLOCK_SIZE]).then(|| part.into());
             if durably {
@@ -65,7 +70,27 @@ impl SimFile {
         self.unsynced.insert(block);
     }
 
+    /// The bytes of the volume that the file takes.
+    pub(super) fn space_used(&self) -> u64 {
+        self.len() - self.holes.len() as u64 * BLOCK
+    }
+
+    /// The further bytes of the volume that a write to this range would take.
+    pub(super) fn space_needed(&self, range: std::ops::Range<u64>) -> u64 {
+        let holes = self.holes.range(range.start / BLOCK..range.end / BLOCK).count() as u64;
+        holes * BLOCK + range.end.saturating_sub(range.start.max(self.len()))
+    }
+
+    pub(super) fn punch_hole(&mut self, range: std::ops::Range<u64>) {
+        for block in range.start / BLOCK..range.end.min(self.len()) / BLOCK {
+            if self.holes.insert(block) {
+                self.push(block, None);
+            }
+        }
+    }
+
     pub(super) fn resize(&mut self, len: u64) {
+        self.holes.split_off(&(len / BLOCK));
         let cut: Vec<u64> = self.blocks.range(len / BLOCK..).map(|(&block, _)| block).collect();
         cut.into_iter().for_each(|block| self.push(block, None));
         self.lengths.resize(self.lengths.len().max(1), 0);
@@ -103,6 +128,7 @@ impl SimFile {
         self.drop_unsynced_data(rng);
         let len = self.lengths.choose(rng).copied().unwrap_or(0);
         self.blocks.split_off(&(len / BLOCK));
+        self.holes.split_off(&(len / BLOCK));
         self.lengths = vec![len];
     }
 

@@ -159,6 +159,27 @@ impl Simulation {
         self.0.disk.lock().set_faults(faults);
     }
 
+    /// Makes `folder` a volume of its own, which holds this many bytes. It may be fewer than its files
+    /// take already, as when another program has used up the rest.
+    pub fn set_capacity(&self, folder: &str, bytes: u64) {
+        self.0.disk.lock().set_capacity(folder, bytes);
+    }
+
+    /// The bytes of the volume that the files in `folder` take.
+    pub fn space_used(&self, folder: &str) -> u64 {
+        self.0.disk.lock().space_used(&format!("{folder}/"))
+    }
+
+    /// The bytes that have been read from a file.
+    pub fn bytes_read(&self, name: &str) -> u64 {
+        self.0.disk.lock().file(name).map_or(0, |file| file.bytes_read)
+    }
+
+    /// Makes the allocator's groups 1 MiB each. It must come before any database is created.
+    pub fn use_small_groups(&self) {
+        self.0.hooks.use_small_groups();
+    }
+
     /// Whether a call has failed since the faults were set.
     pub fn has_failed_a_call(&self) -> bool {
         self.0.disk.lock().has_failed

@@ -16,7 +16,7 @@ pub(crate) fn create(pool: &Pool) -> Attempt<()> {
     let allocation = pool.find_root_page(LogId(0))?;
     assert_eq!(Tree::create(&mut edit, pool.create(allocation.first, allocation.fresh)?), CATALOG);
     edit.allocate(allocation);
-    Ok(edit.commit().map(drop)?)
+    edit.commit().map(drop)
 }
 
 /// What a table is for, which decides who owns the large values that its rows point to.

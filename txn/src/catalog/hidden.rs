@@ -1,7 +1,7 @@
 //! Tables that the engine keeps for itself. Their rows have no history, and every open and close
 //! frees them.
 
-use yieldstore_bufpool::{Attempt, Edit, EditClass, PageId, Pool, Stall};
+use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass, PageId, Pool, Stall};
 use yieldstore_index::{Row, Tree};
 use yieldstore_wal::LogId;
 
@@ -78,7 +78,7 @@ fn vacant_row<'a, 'k>(pool: &'a Pool, log: LogId, name: &'k [u8]) -> Attempt<Row
     } else if row.fits(len) {
         Ok(row)
     } else {
-        Err(row.split(pool, log, len))
+        Err(row.split(pool, log, len, Claim::Reserve))
     }
 }
 

@@ -7,6 +7,7 @@ mod open;
 mod recovery;
 mod salvage;
 mod session;
+mod space;
 mod watchdog;
 
 use std::sync::Arc;

@@ -110,13 +110,15 @@ async fn start(
         Access::Salvage => salvage::recover(&folder, &pool).await?,
         Access::Write | Access::Create => recover(&runtime, folder.path(), &pool, purpose).await?,
     };
-    let engine = Engine::new(runtime, folder, pool.clone(), clock);
+    let sessions = Sessions::new(Engine::new(runtime, folder, pool.clone(), clock));
+    let engine = sessions.engine();
     if !engine.is_read_only() {
         engine.gc.start();
+        engine.collect_before_refusing_writes();
         watchdog::start(&engine.runtime, pool.clone());
     }
     pool.warm_up();
-    Ok(Sessions::new(engine))
+    Ok(sessions)
 }
 
 /// Repairs and redoes the pages, and then finishes what the transactions left open. A crash in any

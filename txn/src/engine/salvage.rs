@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use yieldstore_bufpool::{EditClass, PageId, Pool};
+use yieldstore_bufpool::{Claim, EditClass, PageId, Pool};
 use yieldstore_index::{LeafCopy, Seek, Tree};
 use yieldstore_runtime::{Error, Folder, Result, WarningKind};
 use yieldstore_wal::LogId;
@@ -143,7 +143,7 @@ async fn rebuild_catalog(pool: &Pool, mut tables: Vec<CatalogRow>) -> Result<()>
             let mut edit = pool.edit(LOG, EditClass::Maintenance)?;
             let row = CATALOG.row(pool, &name)?;
             if !row.fits(HEADER_LEN + entry.len()) {
-                return Err(row.split(pool, LOG, HEADER_LEN + entry.len()));
+                return Err(row.split(pool, LOG, HEADER_LEN + entry.len(), Claim::Reserve));
             }
             row.put(&mut edit, &[&header, &entry]);
             edit.commit()?;

@@ -103,11 +103,13 @@ impl Collector {
     async fn round(&mut self, plan: &Arc<Plan>) -> Result<bool> {
         self.store.undo().backpressure().start_counting();
         self.find_new_logs().await?;
+        let mut is_archive_full = false;
         if !self.is_behind && plan.cutoff.horizon() > self.cutoff.horizon() {
-            self.raise_cutoff(plan).await?;
+            is_archive_full = !self.raise_cutoff(plan).await?;
         }
         self.is_behind = self.collect_logs(plan).await?;
-        let has_garbage = self.is_behind || plan.cutoff.horizon() > self.cutoff.horizon();
+        let can_rise = !is_archive_full && plan.cutoff.horizon() > self.cutoff.horizon();
+        let has_garbage = self.is_behind || can_rise;
         let is_pruning = self.tend_archive(plan).await?;
         let is_freeing = self.free_tables(plan).await?;
         // Writers are released only now, since no undo log is collected while a table is freed.
@@ -130,7 +132,9 @@ impl Collector {
         Ok(())
     }
 
-    async fn raise_cutoff(&mut self, plan: &Arc<Plan>) -> Result<()> {
+    /// Says whether it could. If the volume has no room for what the old snapshots need, the cutoff stays
+    /// where it is until a later plan.
+    async fn raise_cutoff(&mut self, plan: &Arc<Plan>) -> Result<bool> {
         if !plan.old.is_empty() {
             let archive = |log: LogCollector| {
                 let store = self.store.clone();
@@ -141,17 +145,22 @@ impl Collector {
                     let editor = Editor::new(&store, log.log(), EditClass::New);
                     let mut archiver = Archiver::new(editor, &archive, &plan, &since);
                     if let Err(error) = log.archive(&mut archiver, &plan.cutoff).await {
+                        if error.kind() == ErrorKind::DiskFull {
+                            return store.pool().poison().check().map(|()| (log, true));
+                        }
                         editor.forgive(error.clone())?;
                         store.archive().note_gap(None, error);
                     }
                     Ok((log, false))
                 }
             };
-            on_each_log(&self.runtime, &mut self.logs, archive).await?;
+            if on_each_log(&self.runtime, &mut self.logs, archive).await? {
+                return Ok(false);
+            }
         }
         self.cutoff = plan.cutoff.clone();
         self.store.oracle().raise_cutoff(self.cutoff.clone());
-        Ok(())
+        Ok(true)
     }
 
     /// Says whether any undo log has more to collect.

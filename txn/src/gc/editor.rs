@@ -1,6 +1,6 @@
 //! How the collector changes pages.
 
-use yieldstore_bufpool::{Attempt, Edit, EditClass, Pool};
+use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass, Pool};
 use yieldstore_index::{Row, Tree};
 use yieldstore_runtime::{Error, Result};
 use yieldstore_wal::LogId;
@@ -45,10 +45,16 @@ impl<'a> Editor<'a> {
     }
 
     /// Adds a write of `row` to `edit`, or splits its leaf and stalls if there is no room.
-    pub(super) fn put(self, edit: &mut Edit<'a>, row: Row<'a, '_>, parts: &[&[u8]]) -> Attempt<()> {
+    pub(super) fn put(
+        self,
+        edit: &mut Edit<'a>,
+        row: Row<'a, '_>,
+        parts: &[&[u8]],
+        claim: Claim,
+    ) -> Attempt<()> {
         let len = parts.iter().map(|part| part.len()).sum();
         if !row.fits(len) {
-            return Err(row.split(self.pool(), self.log, len));
+            return Err(row.split(self.pool(), self.log, len, claim));
         }
         row.put(edit, parts);
         Ok(())

@@ -73,7 +73,7 @@ impl Compaction {
             self.collect_garbage().await?;
             self.for_each_leaf(Stage::MoveNodes(pool.occupancy().await?.packed_end)).await?;
         }
-        self.lower_undo_logs().await?;
+        engine.trim_versions().await?;
         pool.shrink().await
     }
 
@@ -96,16 +96,6 @@ impl Compaction {
             Schema::new(&self.sessions).lower_root(&info.name, end).await?;
         }
         Ok(())
-    }
-
-    /// The collector never frees the tail of an undo log, which may be the last page of the file.
-    async fn lower_undo_logs(&self) -> Result<()> {
-        let engine = self.sessions.engine();
-        let pool = engine.pool();
-        for log in (0..pool.wal().logs()).map(|log| LogId(log as u8)) {
-            pool.run(|| engine.store().undo().lower_tail(pool, log)).await?;
-        }
-        engine.gc().catch_up().await
     }
 
     fn begin(&self) -> Transaction {
@@ -142,11 +132,11 @@ impl Compaction {
         for index in 0..node.count() {
             if Header::read(leaf.page(), node.payload(index).offset).content == Content::Large {
                 match self.move_value(table, &node.key(index), end).await {
-                    // Somebody else has just written the row, or no run is free.
+                    // Somebody else has just written the row, or there is no room for the copy.
                     Err(error)
                         if matches!(
                             error.kind(),
-                            ErrorKind::Conflict | ErrorKind::LimitReached
+                            ErrorKind::Conflict | ErrorKind::LimitReached | ErrorKind::DiskFull
                         ) => {}
                     outcome => outcome?,
                 }

@@ -69,7 +69,7 @@ impl<'a> History<'a> {
                 Event::Wrote { before: Before::Whole { header, body, .. }, .. } => {
                     *version = Version { header, body: Bytes::from_slice(body) };
                 }
-                Event::Wrote { before: Before::Delta { header, delta }, .. }
+                Event::Wrote { before: Before::Delta { header, delta, .. }, .. }
                     if address == version.header.record && delta.fits(version.body.len()) =>
                 {
                     version.header = header;

@@ -3,7 +3,7 @@
 //! Undo is logical: each row is found again by its key, since splits and merges may have moved it.
 
 use futures_util::{FutureExt, future::BoxFuture};
-use yieldstore_bufpool::{Attempt, Edit, EditClass};
+use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass};
 use yieldstore_index::Tree;
 use yieldstore_runtime::{
     Error, ErrorKind, Result,
@@ -157,9 +157,9 @@ impl<'a> Rollback<'a> {
             }
             Before::Whole { body, .. } => {
                 test_hooks::reached(Rare::UndoSplitALeaf);
-                return Err(row.split(pool, self.log, HEADER_LEN + body.len()));
+                return Err(row.split(pool, self.log, HEADER_LEN + body.len(), Claim::Reserve));
             }
-            Before::Delta { header, delta } if delta.fits(current.len()) => {
+            Before::Delta { header, delta, .. } if delta.fits(current.len()) => {
                 let header = header.encode();
                 let mut patches = vec![(0, &header[..])];
                 patches.extend(delta.runs().map(|(at, old)| (HEADER_LEN + at, old as &[u8])));

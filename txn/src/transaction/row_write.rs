@@ -1,10 +1,12 @@
 //! One attempt at writing one row. The first writer of a row wins.
 
-use yieldstore_bufpool::{Attempt, Edit, EditClass, Stall};
+use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass, Stall};
 use yieldstore_index::{Contention, Row};
+use yieldstore_runtime::test_hooks::{self, Rare};
 
 use super::writer::Writer;
 use crate::{
+    catalog::CATALOG,
     catalog::TableRef,
     mvcc::View,
     row::{Content, HEADER_LEN, Header, WriterId, malformed_row},
@@ -89,7 +91,9 @@ impl<'w> RowWrite<'w> {
 
         let len = HEADER_LEN + self.body.len();
         if !row.fits(len) {
-            return Err(row.split(pool, log, len));
+            // Dropping a table writes to the catalog, and has to work on a full volume.
+            let claim = if self.table.tree() == CATALOG { Claim::Reserve } else { Claim::Growth };
+            return Err(row.split(pool, log, len, claim));
         }
 
         // Overwriting a version depends on its commit (*readers depend on writers*). Otherwise
@@ -116,11 +120,6 @@ impl<'w> RowWrite<'w> {
         let Self { table, key, content, body, .. } = *self;
         let WriterId { slot, stamp } = writer.id();
         let old = row.payload().and_then(Header::split);
-        let same_length = old.filter(|(header, old)| {
-            header.content == Content::Inline
-                && content == Content::Inline
-                && old.len() == body.len()
-        });
         let shortcut = match old {
             Some((header, _)) if header.stamp == stamp => {
                 writer.shortcut_after(view.pool(), header.record)?
@@ -128,18 +127,26 @@ impl<'w> RowWrite<'w> {
             _ => None,
         };
         // Readers jump to the target of a shortcut without the newer value, so a delta is no use.
-        let changed = same_length
-            .filter(|_| shortcut != Some(Shortcut::Target))
-            .map(|(_, old)| differences(old, body));
+        let patchable = old.filter(|(header, _)| {
+            header.content == Content::Inline && shortcut != Some(Shortcut::Target)
+        });
+        let changed = patchable.and_then(|(_, old)| match content {
+            Content::Inline if old.len() == body.len() => Some(differences(old, body)),
+            // A volume that is short of room may have none for a copy of each deleted value. The value
+            // then stays behind its tombstone, until the collector removes both.
+            Content::Tombstone if view.pool().is_short_of_room() && table.tree() != CATALOG => {
+                test_hooks::reached(Rare::DeletedInPlace);
+                Some(Default::default())
+            }
+            _ => None,
+        });
+        let deleted_by = (content == Content::Tombstone).then_some(slot);
         let record = writer.next_record(|scratch| {
             let before = match (old, &changed) {
                 (Some((header, old)), Some(changed)) => {
-                    Before::Delta { header, delta: Delta::new(old, changed, scratch) }
+                    Before::Delta { header, delta: Delta::new(old, changed, scratch), deleted_by }
                 }
-                (Some((header, body)), None) => {
-                    let deleted_by = (content == Content::Tombstone).then_some(slot);
-                    Before::Whole { header, body, deleted_by }
-                }
+                (Some((header, body)), None) => Before::Whole { header, body, deleted_by },
                 (None, _) => Before::Absent,
             };
             Event::Wrote { tree: table.tree(), key, before }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use yieldstore_bufpool::{Allocation, Attempt, Edit, EditClass, PageId, Pool};
+use yieldstore_bufpool::{Allocation, Attempt, Claim, Edit, EditClass, PageId, Pool};
 use yieldstore_index::{Extent, Tree};
 use yieldstore_runtime::{
     JoinHandle, Result,
@@ -110,6 +110,7 @@ impl Writer {
         let mut edit = store.pool().edit(self.log, EditClass::New)?;
         let (allocation, pages) = find()?;
         let Allocation { first, fresh, .. } = allocation;
+        store.pool().ensure_room(first.plus(pages - 1), Claim::Growth)?;
         fill(&mut edit, first, fresh)?;
         let record = self.next_record(|_| Event::Allocated(Extent { first, pages }));
         let appending = store.undo().append(store.pool(), &mut edit, &record)?;
@@ -211,6 +212,13 @@ impl Writer {
     pub(super) fn spawn_abort(mut self, engine: &Arc<Engine>) -> JoinHandle<()> {
         engine.store().oracle().begin_abort(self.id);
         let owned = engine.clone();
-        engine.runtime().spawn(async move { self.abort(&owned).await })
+        engine.runtime().spawn(async move {
+            self.abort(&owned).await;
+            // Its undo records may have taken the room that the next transaction's rows need. Once that
+            // one has written behind them, the file can no longer be cut.
+            if !self.is_short() && owned.pool().is_short_of_room() {
+                let _ = owned.give_back_room().await;
+            }
+        })
     }
 }

@@ -55,7 +55,7 @@ impl Directory {
     pub(crate) fn reset(pool: &Pool, clock: Timestamp) -> Attempt<()> {
         let mut edit = pool.edit(LogId(0), EditClass::Maintenance)?;
         edit.format(pool.create(DIRECTORY_PAGE, false)?, DIRECTORY).set_word(CLOCK_WORD, clock.0);
-        Ok(edit.commit().map(drop)?)
+        edit.commit().map(drop)
     }
 
     /// Raises the clock to `clock`. With `head`, makes the undo log of the edit's log begin there.

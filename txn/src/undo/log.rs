@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::*};
 use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 use yieldstore_bufpool::{Attempt, Edit, EditClass, PAGE_SIZE, PageId, Pool};
-use yieldstore_runtime::{Error, ErrorKind, Result};
+use yieldstore_runtime::{Error, ErrorKind};
 use yieldstore_wal::{Gsn, LogId};
 
 use super::{
@@ -168,7 +168,7 @@ impl Appending<'_> {
 
     /// Commits the edit, and only if that succeeds moves the tail past the record.
     #[inline]
-    pub(crate) fn commit(mut self, edit: Edit<'_>) -> Result<Gsn> {
+    pub(crate) fn commit(mut self, edit: Edit<'_>) -> Attempt<Gsn> {
         let gsn = edit.commit()?;
         self.tail.end += self.tail.scratch.len().next_multiple_of(8);
         Ok(gsn)

@@ -23,6 +23,7 @@ const REPLACED: u8 = 4;
 const DELETED_V1: u8 = 5;
 const PATCHED: u8 = 6;
 const DELETED: u8 = 7;
+const DELETED_IN_PLACE: u8 = 8;
 /// Set in the tag of a record that has a [`Shortcut`].
 const HAS_SHORTCUT: u8 = 0x80;
 
@@ -68,11 +69,24 @@ pub(crate) enum Before<'a> {
         body: &'a [u8],
         deleted_by: Option<SlotId>,
     },
-    /// An inline version of the same length, as a [`Delta`] from the new one.
+    /// An inline version of the same length, as a [`Delta`] from the new one. With `deleted_by`, the new
+    /// one is a tombstone that has kept the value behind its header, and the delta is empty.
     Delta {
         header: Header,
         delta: Delta<'a>,
+        deleted_by: Option<SlotId>,
     },
+}
+
+impl Before<'_> {
+    /// The slot in the header of the tombstone that the write left, if it was a delete.
+    #[inline]
+    pub(crate) fn deleted_by(self) -> Option<SlotId> {
+        match self {
+            Self::Absent => None,
+            Self::Whole { deleted_by, .. } | Self::Delta { deleted_by, .. } => deleted_by,
+        }
+    }
 }
 
 /// The old bytes of the parts of a value that a write changed, each after its offset and length.
@@ -153,7 +167,8 @@ impl<'a> UndoRecord<'a> {
             Event::Wrote { before: Before::Absent, .. } => INSERTED,
             Event::Wrote { before: Before::Whole { deleted_by: None, .. }, .. } => REPLACED,
             Event::Wrote { before: Before::Whole { deleted_by: Some(_), .. }, .. } => DELETED,
-            Event::Wrote { before: Before::Delta { .. }, .. } => PATCHED,
+            Event::Wrote { before: Before::Delta { deleted_by: None, .. }, .. } => PATCHED,
+            Event::Wrote { before: Before::Delta { .. }, .. } => DELETED_IN_PLACE,
         };
         out.clear();
         out.put_u16(0);
@@ -176,11 +191,11 @@ impl<'a> UndoRecord<'a> {
                 out.put_varint(tree.0.number());
                 out.put_varint(key.len() as u64);
                 out.extend_from_slice(key);
-                if let Before::Whole { deleted_by: Some(slot), .. } = before {
+                if let Some(slot) = before.deleted_by() {
                     out.put_u16(slot.0);
                 }
                 if let Before::Whole { header, body, .. }
-                | Before::Delta { header, delta: Delta(body) } = before
+                | Before::Delta { header, delta: Delta(body), .. } = before
                 {
                     out.extend_from_slice(&header.encode());
                     out.extend_from_slice(body);
@@ -216,7 +231,7 @@ impl<'a> UndoRecord<'a> {
                 let key_len = fields.varint()? as usize;
                 let key = fields.bytes(key_len).filter(|key| key.len() <= MAX_KEY_LEN)?;
                 let deleted_by = match tag {
-                    DELETED => Some(SlotId(fields.u16()?)),
+                    DELETED | DELETED_IN_PLACE => Some(SlotId(fields.u16()?)),
                     // Only recovery reads these, and it has no use for the slot.
                     DELETED_V1 => Some(SlotId(0)),
                     _ => None,
@@ -228,7 +243,9 @@ impl<'a> UndoRecord<'a> {
                     {
                         Before::Whole { header, body, deleted_by }
                     }
-                    (PATCHED, Some((header, body))) => Before::Delta { header, delta: Delta(body) },
+                    (PATCHED | DELETED_IN_PLACE, Some((header, body))) => {
+                        Before::Delta { header, delta: Delta(body), deleted_by }
+                    }
                     _ => return None,
                 };
                 Event::Wrote { tree, key, before }
@@ -265,8 +282,8 @@ impl<'a> UndoRecord<'a> {
     /// The row at which this record left a tombstone.
     pub(crate) fn tombstone(&self) -> Option<(Tree, &'a [u8])> {
         match self.event {
-            Event::Wrote { tree, key, before: Before::Whole { deleted_by: Some(_), .. } }
-                if self.progress != UNDONE =>
+            Event::Wrote { tree, key, before }
+                if before.deleted_by().is_some() && self.progress != UNDONE =>
             {
                 Some((tree, key))
             }

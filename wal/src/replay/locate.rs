@@ -13,16 +13,48 @@ use crate::{
 };
 
 const READS_IN_FLIGHT: usize = 4;
+const BLOCK_READS_IN_FLIGHT: usize = 64;
 
-/// Finds the batches of the logs of `cut` in a file of `len` bytes.
+/// Finds the batches of the logs of `cut` in a file of `len` bytes. Of a dead segment it reads only
+/// the first block.
 pub(super) async fn locate(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Inventory> {
     let mut inventory = Inventory::new(cut);
-    let segments = all_segments(len, cut.segment_size as usize);
-    read_each(file, segments, |position, bytes| {
+    let segments = live_segments(file, cut, len).await?;
+    read_each(file, segments.into_iter(), READS_IN_FLIGHT, |position, bytes| {
         bytes.map(|bytes| inventory.add_segment(position, bytes))
     })
     .await?;
     Ok(inventory)
+}
+
+/// The segments that may hold a needed batch, in file order.
+///
+/// A segment begins with the header of its first batch. That shows it to be dead if it is of another
+/// generation, or if its log began a later segment before the cut. A segment that begins with anything
+/// else is unused or damaged, and only reading it tells which.
+async fn live_segments(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Vec<Range<u64>>> {
+    let size = cut.segment_size as usize;
+    let mut starts = Vec::new();
+    // For each log, the first batch and the position of the segment in which its cut lies.
+    let mut at_cut = vec![None; cut.first_batches.len()];
+    let first_blocks = all_segments(len, size).map(|it| it.start..it.start + BLOCK_SIZE as u64);
+    read_each(file, first_blocks, BLOCK_READS_IN_FLIGHT, |position, block| {
+        let header = Header::unchecked(block?);
+        match header.filter(|header| header.is_sealed() && header.position() == position) {
+            Some(header) if header.generation() != cut.generation => {}
+            Some(header)
+                if cut.first_batches.get(header.log()).is_some_and(|&it| header.number() <= it) =>
+            {
+                at_cut[header.log()] = at_cut[header.log()].max(Some((header.number(), position)));
+            }
+            _ => starts.push(position),
+        }
+        Ok(())
+    })
+    .await?;
+    starts.extend(at_cut.into_iter().flatten().map(|(_, position)| position));
+    starts.sort_unstable();
+    Ok(all_segments(len, size).filter(|it| starts.binary_search(&it.start).is_ok()).collect())
 }
 
 /// The same for a salvage, which trusts nothing but the batches. It looks at the whole file, and
@@ -33,14 +65,14 @@ pub(super) async fn locate_anywhere(file: &Arc<File>, cut: &Cut, len: u64) -> Re
         inventory.add_segment(position, bytes.unwrap_or_default());
         Ok(())
     };
-    read_each(file, all_segments(len, *SEGMENT_SIZES.end()), add).await?;
+    read_each(file, all_segments(len, *SEGMENT_SIZES.end()), READS_IN_FLIGHT, add).await?;
     Ok(inventory)
 }
 
 /// Stands in for a lost checkpoint: a cut below every record of the generation that has the latest.
 pub(super) async fn guess_cut(file: &Arc<File>, len: u64) -> Result<Cut> {
     let mut latest = (Gsn::ZERO, 0);
-    read_each(file, all_segments(len, *SEGMENT_SIZES.end()), |_, bytes| {
+    read_each(file, all_segments(len, *SEGMENT_SIZES.end()), READS_IN_FLIGHT, |_, bytes| {
         let bytes = bytes.unwrap_or_default();
         for batch in (0..bytes.len()).step_by(BLOCK_SIZE).map(|offset| &bytes[offset..]) {
             if let Some(header) = Header::unchecked(batch).filter(Header::is_sealed)
@@ -66,13 +98,14 @@ fn all_segments(len: u64, size: usize) -> impl Iterator<Item = Range<u64>> + Sen
 async fn read_each(
     file: &Arc<File>,
     segments: impl Iterator<Item = Range<u64>> + Send,
+    in_flight: usize,
     mut visit: impl FnMut(u64, Result<&[u8]>) -> Result<()>,
 ) -> Result<()> {
     let read = |Range { start, end }| {
         let read = file.read(start, Buffer::zeroed((end - start) as usize));
         async move { (start, read.await) }
     };
-    let mut reads = stream::iter(segments).map(read).buffered(READS_IN_FLIGHT);
+    let mut reads = stream::iter(segments).map(read).buffered(in_flight);
     while let Some((position, bytes)) = reads.next().await {
         visit(position, bytes.as_deref().map_err(Clone::clone))?;
     }

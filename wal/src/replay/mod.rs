@@ -7,16 +7,16 @@ mod inventory;
 mod locate;
 mod reader;
 
-use std::{fmt, sync::Arc};
+use std::{fmt, ops::Range, sync::Arc};
 
 use yieldstore_runtime::{
-    Error, File, Result,
+    BLOCK_SIZE, Error, File, Result,
     test_hooks::{self, Rare},
 };
 
 use crate::{
     Cut, Gsn, LogId, MAX_LOGS,
-    segments::{self, SEGMENT_SIZES},
+    segments::{self, MIN_FILE_LEN, SEGMENT_SIZES},
 };
 use inventory::{Ending, Inventory};
 use reader::Reader;
@@ -60,6 +60,7 @@ pub struct Replay {
     /// handed out waits here until the caller no longer borrows the payload.
     behind: Vec<usize>,
     losses: Vec<Loss>,
+    first_missing: Option<Gsn>,
     is_salvage: bool,
 }
 
@@ -115,6 +116,7 @@ impl Replay {
             batches: 0,
             behind: (0..logs).collect(),
             losses: Vec::new(),
+            first_missing: None,
             is_salvage,
         };
         for index in 0..logs {
@@ -151,11 +153,9 @@ impl Replay {
             };
             let index = gsn.log().index();
             // What the record needs has a lower GSN, so it has come by now or never will.
-            let whole = self.readers[index]
-                .record()?
-                .needs()
-                .all(|needs| self.has_kept(needs) || self.is_damaged(needs.log()));
-            if !whole {
+            let is_missing = |&needs: &Gsn| !(self.has_kept(needs) || self.is_damaged(needs.log()));
+            if let Some(missing) = self.readers[index].record()?.needs().filter(is_missing).min() {
+                self.first_missing = self.first_missing.into_iter().chain([missing]).min();
                 self.readers[index].discard_rest();
                 self.losses.push(Loss::OrphanedTail(gsn));
                 test_hooks::reached(Rare::LogTailDiscarded);
@@ -178,6 +178,39 @@ impl Replay {
     pub fn has_kept(&self, gsn: Gsn) -> bool {
         gsn <= self.after
             || self.readers.get(gsn.log().index()).is_some_and(|reader| gsn <= reader.kept())
+    }
+
+    /// The lowest record so far that another rests on, and that has not been kept.
+    pub fn first_missing(&self) -> Option<Gsn> {
+        self.first_missing
+    }
+
+    /// The cut from which a replay yields the records that this one, which began at `start`, has yet to.
+    /// That holds only if the whole replay's [`first_missing`](Self::first_missing) lies above it.
+    pub fn cut_so_far(&self, start: &Cut) -> Cut {
+        let logs = self.readers.iter().zip(&start.first_batches);
+        let current = logs.map(|(reader, first)| first + reader.batches_read().saturating_sub(1));
+        Cut { after: self.latest, first_batches: current.collect(), ..*start }
+    }
+
+    /// The bytes of the batches that a replay from [`cut_so_far`](Self::cut_so_far) reads.
+    pub fn remaining_len(&self) -> u64 {
+        self.readers.iter().flat_map(Reader::remaining).map(|range| range.end - range.start).sum()
+    }
+
+    /// The parts of a file of `len` bytes that hold none of those batches, and that the next generation
+    /// does not begin in.
+    pub fn dead_ranges(&self, len: u64) -> Vec<Range<u64>> {
+        let end = len - len % BLOCK_SIZE as u64;
+        let mut live: Vec<_> = self.readers.iter().flat_map(Reader::remaining).collect();
+        live.sort_unstable_by_key(|range| range.start);
+        let mut dead = Vec::new();
+        let mut start = MIN_FILE_LEN;
+        for range in live.into_iter().chain(std::iter::once(end..end)) {
+            dead.extend((start < range.start).then_some(start..range.start));
+            start = start.max(range.end);
+        }
+        dead
     }
 
     /// How much of the batches has been read.

@@ -17,8 +17,11 @@ pub(super) struct Reader {
     log: LogId,
     /// The runs whose reads have not been started.
     runs: VecDeque<Run>,
-    read_ahead: Option<BoxFuture<'static, Result<Buffer>>>,
+    read_ahead: Option<(Run, BoxFuture<'static, Result<Buffer>>)>,
     current: Buffer,
+    /// Where `current` and the current batch within it begin in the file.
+    current_position: u64,
+    batch_position: u64,
     /// The unread records of the current batch, within `current`.
     unread: Range<usize>,
     batches_read: u64,
@@ -37,6 +40,8 @@ impl Reader {
             runs,
             read_ahead: None,
             current: Buffer::default(),
+            current_position: 0,
+            batch_position: 0,
             unread: 0..0,
             batches_read: 0,
             head: None,
@@ -56,6 +61,13 @@ impl Reader {
 
     pub(super) fn batches_read(&self) -> u64 {
         self.batches_read
+    }
+
+    /// The parts of the file that hold the current batch and the later ones.
+    pub(super) fn remaining(&self) -> impl Iterator<Item = Range<u64>> {
+        let current = self.batch_position..self.current_position + self.current.len() as u64;
+        let later = self.read_ahead.iter().map(|(run, _)| run).chain(&self.runs);
+        [current].into_iter().chain(later.map(|run| run.position..run.position + run.len as u64))
     }
 
     pub(super) fn keep_head(&mut self) {
@@ -87,9 +99,10 @@ impl Reader {
         while self.unread.is_empty() {
             let mut offset = self.unread.end.next_multiple_of(BLOCK_SIZE);
             if offset >= self.current.len() {
-                let Some(read) = self.read_ahead.take() else { return Ok(()) };
+                let Some((run, read)) = self.read_ahead.take() else { return Ok(()) };
                 self.read_ahead = self.start_read();
                 self.current = read.await?;
+                self.current_position = run.position;
                 offset = 0;
             }
             let bytes = &self.current[offset..];
@@ -98,6 +111,7 @@ impl Reader {
                 .and_then(|header| header.body(bytes));
             let records = body.ok_or_else(|| self.damaged("changed while it was read"))?.records;
             self.unread = offset + records.start..offset + records.end;
+            self.batch_position = self.current_position + offset as u64;
             self.batches_read += 1;
         }
         let gsn = self.record()?.gsn;
@@ -108,8 +122,8 @@ impl Reader {
         Ok(())
     }
 
-    fn start_read(&mut self) -> Option<BoxFuture<'static, Result<Buffer>>> {
+    fn start_read(&mut self) -> Option<(Run, BoxFuture<'static, Result<Buffer>>)> {
         let run = self.runs.pop_front()?;
-        Some(Box::pin(self.file.read(run.position, Buffer::zeroed(run.len))))
+        Some((run, Box::pin(self.file.read(run.position, Buffer::zeroed(run.len)))))
     }
 }

@@ -11,7 +11,7 @@ use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use yieldstore_runtime::{Buffer, Poison, Result, local};
 
-use super::tail::Tail;
+use super::{space::LogSpace, tail::Tail};
 use crate::{Dependencies, Gsn, batch::Batch, gsn::AtomicGsn};
 
 /// Writers wait while this many full batches of their log wait for the disk.
@@ -60,6 +60,7 @@ impl Log {
     }
 
     /// Adds a record if `admit` allows it, and counts the file space that it fills in `volume`.
+    /// It returns `None` if the file has no place for the record.
     #[inline]
     pub(super) fn append(
         &self,
@@ -67,18 +68,29 @@ impl Log {
         payload: &[u8],
         admit: impl FnOnce() -> Result<()>,
         is_durable: impl Fn(Gsn) -> bool,
+        space: &LogSpace,
         volume: &AtomicU64,
-    ) -> Result<Gsn> {
+    ) -> Result<Option<Gsn>> {
         let mut tail = self.tail.lock();
         admit()?;
-        let gsn = tail.append(dependencies, is_durable, payload);
-        self.appended.set(gsn);
+        let gsn = tail.append(dependencies, is_durable, payload, space);
+        if let Some(gsn) = gsn {
+            self.appended.set(gsn);
+        }
         if tail.has_new_volume() {
             self.account(&mut tail, volume);
             drop(tail);
             self.flusher.wake();
         }
         Ok(gsn)
+    }
+
+    pub(super) fn leave_segment(&self, space: &LogSpace, volume: &AtomicU64) {
+        let mut tail = self.tail.lock();
+        tail.leave_segment(space);
+        self.account(&mut tail, volume);
+        drop(tail);
+        self.flusher.wake();
     }
 
     fn account(&self, tail: &mut Tail, volume: &AtomicU64) {

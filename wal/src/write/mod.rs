@@ -2,6 +2,7 @@
 
 mod frontier;
 mod log;
+mod space;
 mod tail;
 mod wal;
 

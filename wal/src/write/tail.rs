@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use smallvec::SmallVec;
 use yieldstore_runtime::Buffer;
 
+use super::space::LogSpace;
 use crate::{
     Dependencies, Gsn, LogId,
     batch::{Batch, MAX_BATCH_LEN},
@@ -15,7 +16,8 @@ const SPARE_BUFFERS: usize = 3;
 pub(super) struct Tail {
     log: LogId,
     logs: usize,
-    segment_size: usize,
+    /// Where the log's current segment ends in the file, while it has one.
+    segment_end: Option<u64>,
     /// The next record's counter is above this one.
     counter: u64,
     /// The batch that takes the next record.
@@ -31,11 +33,11 @@ pub(super) struct Tail {
 }
 
 impl Tail {
-    pub(super) fn new(log: LogId, logs: usize, segment_size: usize, base: Gsn) -> Self {
+    pub(super) fn new(log: LogId, logs: usize, base: Gsn) -> Self {
         Self {
             log,
             logs,
-            segment_size,
+            segment_end: None,
             counter: base.counter(),
             open: Batch::new(Buffer::default(), logs, 0, 0),
             full: VecDeque::new(),
@@ -72,54 +74,72 @@ impl Tail {
 
     /// Adds a record above all its dependencies (*GSNs follow dependencies*). It stores only those
     /// that a crash could lose without losing an earlier record of this log.
+    ///
+    /// It returns `None` if the record needs a new segment and none is free.
     #[inline]
     pub(super) fn append(
         &mut self,
         dependencies: &Dependencies,
         is_durable: impl Fn(Gsn) -> bool,
         payload: &[u8],
-    ) -> Gsn {
+        space: &LogSpace,
+    ) -> Option<Gsn> {
         let mut needs = SmallVec::<[Gsn; 4]>::new();
         for gsn in dependencies.iter() {
             self.counter = self.counter.max(gsn.counter());
             if gsn.log() != self.log
-                && let Some(rests_on) = self.rests_on.get_mut(gsn.log().index())
-                && *rests_on < gsn
+                && self.rests_on.get(gsn.log().index()).is_some_and(|&rests_on| rests_on < gsn)
+                && !is_durable(gsn)
             {
-                *rests_on = gsn;
-                needs.extend((!is_durable(gsn)).then_some(gsn));
+                needs.push(gsn);
             }
         }
-        self.counter += 1;
         let len = Batch::record_len(needs.len(), payload.len());
         if !self.open.has_room_for(len) {
-            self.make_room(len);
+            self.make_room(len, space)?;
         }
+        needs.iter().for_each(|&gsn| self.rests_on[gsn.log().index()] = gsn);
+        self.counter += 1;
         let gsn = Gsn::new(self.counter, self.log);
         self.open.push(gsn, &needs, payload);
-        gsn
+        Some(gsn)
     }
 
     /// Opens a batch with room for a record of `len` bytes, in a new segment if need be.
     #[cold]
-    fn make_room(&mut self, len: usize) {
+    fn make_room(&mut self, len: usize, space: &LogSpace) -> Option<()> {
         self.close_batch();
-        let mut offset = self.open.offset();
-        let left = self.segment_size - offset;
-        if self.open.len() + len > left {
-            self.new_volume += left as u64;
-            offset = 0;
-        }
-        let capacity = self.segment_size.min(MAX_BATCH_LEN);
+        let mut position = self.open.position();
+        let needed = position + (self.open.len() + len) as u64;
+        let end = match self.segment_end.filter(|&end| needed <= end) {
+            Some(end) => end,
+            None => {
+                self.new_volume += self.segment_end.map_or(0, |end| end - position);
+                self.leave_segment(space);
+                let segment = space.try_take(self.log, self.open.number())?;
+                position = segment.position;
+                *self.segment_end.insert(position + segment.len as u64)
+            }
+        };
+        let capacity = space.segment_size().min(MAX_BATCH_LEN);
         let mut buffer = self.spare.pop().unwrap_or_else(|| Buffer::zeroed(capacity));
-        buffer.set_len(capacity.min(self.segment_size - offset));
-        self.open = Batch::new(buffer, self.logs, self.open.number(), offset);
+        buffer.set_len(capacity.min((end - position) as usize));
+        self.open = Batch::new(buffer, self.logs, self.open.number(), position);
+        Some(())
+    }
+
+    /// Gives up the rest of the current segment, so that a checkpoint can free it.
+    pub(super) fn leave_segment(&mut self, space: &LogSpace) {
+        self.close_batch();
+        if self.segment_end.take().is_some() {
+            space.leave(self.log, self.open.number());
+        }
     }
 
     /// Queues the open batch for writing. Its successor gets a buffer with its first record.
     fn close_batch(&mut self) {
         if !self.open.is_empty() {
-            let end = self.open.offset() + self.open.padded_len();
+            let end = self.open.position() + self.open.padded_len() as u64;
             let next = Batch::new(Buffer::default(), self.logs, self.open.number() + 1, end);
             self.new_volume += self.open.padded_len() as u64;
             self.full.push_back(std::mem::replace(&mut self.open, next));

@@ -12,12 +12,8 @@ use yieldstore_runtime::{
     test_hooks::{self, Safeguard},
 };
 
-use super::{frontier::Frontier, log::Log, tail::Tail};
-use crate::{
-    Cut, Dependencies, Gsn, LogId, MAX_RECORD_LEN,
-    batch::Batch,
-    segments::{self, Segments},
-};
+use super::{frontier::Frontier, log::Log, space::LogSpace, tail::Tail};
+use crate::{Cut, Dependencies, Gsn, LogId, MAX_RECORD_LEN, batch::Batch, segments};
 
 /// The logs of one generation.
 pub struct Wal {
@@ -28,9 +24,9 @@ pub struct Wal {
     frontier: Mutex<Frontier>,
     /// How many batches of each log are synced (*synced batches have witnesses*).
     synced_batches: Box<[AtomicU64]>,
-    segments: Segments,
+    space: LogSpace,
     volume: CachePadded<AtomicU64>,
-    progress: Signal,
+    progress: Arc<Signal>,
     write_latencies: Latencies,
     poison: Arc<Poison>,
 }
@@ -47,7 +43,6 @@ impl Wal {
         runtime: &Runtime,
         mut files: Vec<Arc<File>>,
         first: &Cut,
-        log_size: u64,
         poison: Arc<Poison>,
     ) -> Result<Arc<Self>> {
         let count = first.first_batches.len();
@@ -55,18 +50,21 @@ impl Wal {
         let base = first.after;
         assert_eq!(files.len(), count + 1);
         // A read-only open comes with the poison set, and leaves the file as it is.
-        let keep = (!poison.is_set()).then(|| log_size.saturating_add(log_size / 4));
-        let segments = Segments::adopt(files.swap_remove(count), count, size, keep).await?;
-        let new_log = |index| Log::new(Tail::new(LogId(index as u8), count, size, base), base);
+        let writable = !poison.is_set();
+        let progress = Arc::<Signal>::default();
+        let space =
+            LogSpace::adopt(files.swap_remove(count), count, size, writable, progress.clone())
+                .await?;
+        let new_log = |index| Log::new(Tail::new(LogId(index as u8), count, base), base);
         let wal = Arc::new(Self {
             logs: (0..count).map(new_log).collect(),
             generation: first.generation,
             base,
             frontier: Mutex::new(Frontier::new(count, base)),
             synced_batches: (0..count).map(|_| AtomicU64::new(0)).collect(),
-            segments,
+            space,
             volume: CachePadded::default(),
-            progress: Signal::default(),
+            progress,
             write_latencies: Latencies::default(),
             poison,
         });
@@ -78,9 +76,11 @@ impl Wal {
             });
         }
         let this = wal.clone();
-        runtime.spawn_vital(1, &wal.poison, async move {
-            this.segments.keep_spares(&this.poison).await
-        });
+        runtime.spawn_vital(
+            1,
+            &wal.poison,
+            async move { this.space.keep_spares(&this.poison).await },
+        );
         let this = wal.clone();
         runtime.spawn_on(0, async move { this.fail_waiters().await });
         Ok(wal)
@@ -99,7 +99,8 @@ impl Wal {
     }
 
     /// Adds a record to a log's memory. It never waits, so callers ask [`has_room`](Self::has_room)
-    /// before they take latches.
+    /// before they take latches. If the file has no place for the record, it returns `None`, and the
+    /// caller can try again after [`wait_for_space`](Self::wait_for_space).
     ///
     /// `admit` can refuse the record, and runs under the log's lock. So once a caller has made it
     /// refuse, a [`cut`](Self::cut) is sure to cover every record that it let through before.
@@ -110,11 +111,38 @@ impl Wal {
         dependencies: &Dependencies,
         payload: &[u8],
         admit: impl FnOnce() -> Result<()>,
-    ) -> Result<Gsn> {
+    ) -> Result<Option<Gsn>> {
         assert!(payload.len() <= MAX_RECORD_LEN);
         self.poison.check()?;
         let is_durable = |gsn| self.is_durable(gsn);
-        self.logs[id.index()].append(dependencies, payload, admit, is_durable, &self.volume)
+        self.logs[id.index()].append(
+            dependencies,
+            payload,
+            admit,
+            is_durable,
+            &self.space,
+            &self.volume,
+        )
+    }
+
+    /// Waits until the file has a free segment.
+    pub async fn wait_for_space(&self) -> Result<()> {
+        self.space.wait_for_segment(&self.poison).await
+    }
+
+    /// Whether writers wait for space that only a checkpoint can provide, since the file cannot grow.
+    pub fn is_out_of_space(&self) -> bool {
+        self.space.is_exhausted()
+    }
+
+    /// The length of the log file.
+    pub fn file_len(&self) -> u64 {
+        self.space.file_len()
+    }
+
+    /// Whether the log file is as short as it ever gets.
+    pub fn is_file_minimal(&self) -> bool {
+        self.space.is_minimal()
     }
 
     /// Whether the log's memory is within its bound.
@@ -134,7 +162,8 @@ impl Wal {
         self.write_latencies.counts()
     }
 
-    /// Signalled whenever the volume may have grown or a log may have gained room.
+    /// Signalled whenever the volume may have grown, a log may have gained room, or the file may have
+    /// run out of space.
     pub fn progress(&self) -> &Signal {
         &self.progress
     }
@@ -200,33 +229,44 @@ impl Wal {
         let after = Gsn::new(counter, LogId(0)).in_any_log();
         Cut {
             generation: self.generation,
-            segment_size: self.segments.size() as u32,
+            segment_size: self.space.segment_size() as u32,
             after,
             first_batches,
         }
     }
 
+    /// Draws a cut whose [`release`](Self::release) frees every segment that is in use now. The logs
+    /// go on in other segments.
+    pub async fn cut_at_segments(&self) -> Result<Cut> {
+        self.logs.iter().for_each(|log| log.leave_segment(&self.space, &self.volume));
+        self.make_durable(&self.latest()).await?;
+        Ok(self.cut())
+    }
+
     /// Recycles the space below `cut`, which must be the durable checkpoint.
     pub fn release(&self, cut: &Cut) {
-        self.segments.release(&cut.first_batches);
+        // A batch below the cut whose records change no page may still be on its way to its segment.
+        let synced = self.synced_batches.iter().map(|count| count.load(Relaxed));
+        self.space.release(cut.first_batches.iter().zip(synced).map(|(&first, it)| first.min(it)));
+    }
+
+    /// Gives the free segments at the end of the file back to the volume.
+    pub async fn trim(&self) -> Result<()> {
+        self.space.trim().await
     }
 
     /// Writes one log's batches, one at a time (*only the last batch tears*).
     async fn flush_forever(&self, id: LogId, file: &File, clock: &Runtime) -> Result<()> {
         let log = &self.logs[id.index()];
         let mut written = self.base;
-        let mut segment = 0;
         loop {
             let mut batch = log.next_batch(written, &self.volume, &self.poison).await?;
             self.progress.notify();
             // The batch is not durable before the records that it needs, so their logs flush too.
             batch.edges().iter().for_each(|edge| self.demand(edge.needs));
-            if batch.offset() == 0 {
-                segment = self.segments.take(id, batch.number(), &self.poison).await?;
-            }
-            let position = segment + batch.offset() as u64;
+            let position = batch.position();
             let synced_batches = self.synced_batches.iter().map(|count| count.load(Relaxed));
-            let bytes = batch.finish(self.generation, id, position, synced_batches);
+            let bytes = batch.finish(self.generation, id, synced_batches);
             let began = clock.now();
             let bytes = if test_hooks::is_on(Safeguard::LogSync) {
                 file.write_durably(position, bytes, Priority::Log).await?

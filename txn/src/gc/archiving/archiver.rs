@@ -76,7 +76,7 @@ impl<'a> Archiver<'a> {
         let table = job.editor.store().catalog().table_at(tree);
         match before {
             Before::Absent => {}
-            Before::Whole { header, body, deleted_by } => {
+            Before::Whole { header, body, .. } => {
                 if job.is_needed(header, record.stamp) {
                     job.insert(table, key, &Version { header, body: Bytes::from_slice(body) })
                         .await?;
@@ -84,12 +84,6 @@ impl<'a> Archiver<'a> {
                     if self.copies.is_multiple_of(STEPS_PER_PAGE / 4) {
                         job.editor.credit_page();
                     }
-                }
-                if let Some(slot) = deleted_by {
-                    let content = Content::Tombstone;
-                    let header =
-                        Header { stamp: record.stamp, content, slot, record: Address::NONE };
-                    job.insert(table, key, &Version { header, body: Bytes::new() }).await?;
                 }
             }
             Before::Delta { header, .. } => {
@@ -100,6 +94,11 @@ impl<'a> Archiver<'a> {
                     self.finish().await?;
                 }
             }
+        }
+        if let Some(slot) = before.deleted_by() {
+            let content = Content::Tombstone;
+            let header = Header { stamp: record.stamp, content, slot, record: Address::NONE };
+            job.insert(table, key, &Version { header, body: Bytes::new() }).await?;
         }
         Ok(())
     }

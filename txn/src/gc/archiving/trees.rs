@@ -9,7 +9,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use yieldstore_bufpool::{Attempt, Stall};
+use yieldstore_bufpool::{Attempt, Claim, Stall};
 use yieldstore_index::{MAX_ENTRY_LEN, Tree};
 use yieldstore_runtime::{
     Error, ErrorKind, Result,
@@ -145,7 +145,7 @@ impl ArchiveWriter {
             return Err(Error::new(ErrorKind::LimitReached, message).into());
         }
         let header = Header { record: Address(number), ..version.header };
-        editor.put(&mut edit, row, &[&header.encode(), &version.body])?;
+        editor.put(&mut edit, row, &[&header.encode(), &version.body], Claim::Spare)?;
         edit.commit()?;
         let replaced = expected.map_or(0, |expected| size_of_entry(key, expected));
         self.board.add_archive_bytes(size_of_entry(key, version) - replaced);
@@ -164,7 +164,12 @@ impl ArchiveWriter {
         let mut edit = editor.edit()?;
         let row = tree.row(editor.pool(), &key)?;
         if row.payload().is_none() {
-            editor.put(&mut edit, row, &[&version.header.slot.0.to_le_bytes(), &version.body])?;
+            editor.put(
+                &mut edit,
+                row,
+                &[&version.header.slot.0.to_le_bytes(), &version.body],
+                Claim::Spare,
+            )?;
             edit.commit()?;
             self.board.add_archive_bytes(size_of_entry(&[], version));
         }

@@ -120,7 +120,7 @@ impl<'a> Reclaimer<'a> {
             let _root = tree.free_root(pool, &mut edit)?;
             row.payload().ok_or_else(|| catalog::malformed(pool))?;
             row.remove(&mut edit);
-            Ok(edit.commit()?)
+            edit.commit()
         })
         .await?;
         self.editor.merge(CATALOG, name).await

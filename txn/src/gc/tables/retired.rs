@@ -3,7 +3,7 @@
 //! A row there is keyed by the stamp of the write that replaced the value, so the oldest comes first.
 //! Its header counts the extents that have been freed.
 
-use yieldstore_bufpool::{Attempt, Edit};
+use yieldstore_bufpool::{Attempt, Claim, Edit};
 use yieldstore_index::{LargeValue, Tree};
 use yieldstore_runtime::{
     Result,
@@ -48,7 +48,7 @@ impl<'a> RetiredValues<'a> {
         let retire = || {
             let mut edit = self.insert(record.stamp, value, record.progress)?;
             Progress::latch(pool, address)?.set(&mut edit, value.extent_count() as u16);
-            Ok(edit.commit()?)
+            edit.commit()
         };
         pool.run(retire).await.map(|_| test_hooks::reached(Rare::LargeValueRetired))
     }
@@ -64,7 +64,7 @@ impl<'a> RetiredValues<'a> {
             let row = tree.row(pool, key)?;
             row.payload().ok_or_else(malformed)?;
             row.remove(&mut edit);
-            Ok(edit.commit()?)
+            edit.commit()
         };
         pool.run(retire).await.map(|_| test_hooks::reached(Rare::DroppedTableFreed))
     }
@@ -81,6 +81,7 @@ impl<'a> RetiredValues<'a> {
             &mut edit,
             row,
             &[&hidden_header(stamp, Content::Large, freed), &pointer],
+            Claim::Reserve,
         )?;
         Ok(edit)
     }
@@ -124,7 +125,7 @@ impl<'a> RetiredValues<'a> {
                     let header = hidden_header(header.stamp, Content::Large, freed);
                     row.patch(&mut edit, [(0, &header[..])]);
                 }
-                Ok(edit.commit()?)
+                edit.commit()
             })
             .await?;
         }

@@ -117,7 +117,7 @@ impl<'a> Cleanup<'a> {
                 let mut edit = self.editor.edit()?;
                 edit.release(pool.prepare_release(extent.first, extent.pages)?);
                 Progress::latch(pool, address)?.set(&mut edit, progress);
-                Ok(edit.commit()?)
+                edit.commit()
             })
             .await?;
         }

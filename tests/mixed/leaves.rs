@@ -23,12 +23,15 @@ fn nearly_ascending(rows: u64, rng: &mut SmallRng) -> Vec<(&'static str, Vec<u64
         });
         order
     };
+    // Reversed, this descends into the gap above a full leaf that an ascending run has left.
+    let towards_each_other = (rows / 2..rows).rev().chain(0..rows / 2).collect();
     let in_runs = |order: Vec<u64>, runs| order.iter().map(|row| row % runs * rows + row).collect();
     vec![
         ("in order", delayed(0.0, 1)),
         ("jitter within a leaf", delayed(1.0, 8)),
         ("jitter over many leaves", delayed(1.0, 500)),
         ("a few rows far behind", delayed(0.03, rows / 2)),
+        ("two runs towards each other", towards_each_other),
         ("several runs", in_runs(delayed(0.0, 1), 5)),
         ("several runs with jitter", in_runs(delayed(1.0, 60), 3)),
     ]

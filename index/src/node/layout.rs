@@ -9,7 +9,7 @@ pub const MAX_ENTRY_LEN: usize = 1968;
 
 pub(crate) const NODE: PageKind = PageKind(2);
 const COUNTS_WORD: usize = HEADER_LEN / 8;
-const SHAPE_WORD: usize = COUNTS_WORD + 1;
+pub(super) const SHAPE_WORD: usize = COUNTS_WORD + 1;
 pub(crate) const ORDER_CREDIT_OFFSET: usize = SHAPE_WORD * 8 + 4;
 const FIRST_CHILD_WORD: usize = SHAPE_WORD + 1;
 pub(super) const HINTS_WORD: usize = FIRST_CHILD_WORD + 1;
@@ -146,12 +146,14 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
+    /// All of it but the first child.
+    pub(super) fn word(self) -> u64 {
+        let run = u64::from(self.streak) << 8 | u64::from(self.expected) << 16;
+        u64::from(self.level) | run | u64::from(self.order_credit) << 32
+    }
+
     pub(crate) fn store(self, page: &mut PageMut<'_>) {
-        let word = u64::from(self.level)
-            | u64::from(self.streak) << 8
-            | u64::from(self.expected) << 16
-            | u64::from(self.order_credit) << 32;
-        page.set_word(SHAPE_WORD, word);
+        page.set_word(SHAPE_WORD, self.word());
         page.set_word(FIRST_CHILD_WORD, self.first_child);
     }
 }

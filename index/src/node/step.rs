@@ -8,7 +8,8 @@ use yieldstore_runtime::codec::{Decoder, Encode};
 use super::{
     image::{Image, Part, finish, place},
     layout::{
-        MAX_ENTRY_LEN, MAX_KEY_LEN, NODE, Node, SLOT_LEN, Shape, Slot, common_prefix_len, heap_len,
+        MAX_ENTRY_LEN, MAX_KEY_LEN, NODE, Node, SHAPE_WORD, SLOT_LEN, Shape, Slot,
+        common_prefix_len, heap_len,
     },
 };
 
@@ -35,6 +36,11 @@ pub(crate) fn remove(change: &mut Change<'_>, index: usize) {
 /// Drops the entries from `index` on.
 pub(crate) fn truncate(change: &mut Change<'_>, index: usize) {
     encode_entry(change, TRUNCATE, index, &[], &[]);
+}
+
+/// Sets the node's shape, but for its first child.
+pub(crate) fn reshape(change: &mut Change<'_>, shape: Shape) {
+    change.set_word(SHAPE_WORD, shape.word());
 }
 
 #[inline]

@@ -11,13 +11,13 @@ use yieldstore_bufpool::{Attempt, Edit, PAGE_SIZE, Pool};
 
 use super::nodes::shortest_between;
 use crate::{
-    node::{CAPACITY, CHILD_LEN, MAX_ENTRY_LEN, MAX_KEY_LEN, Room, child_bytes, step},
+    node::{CAPACITY, CHILD_LEN, MAX_ENTRY_LEN, MAX_KEY_LEN, Room, Shape, child_bytes, step},
     tree::{Descent, Visit, Waypoint},
 };
 
 /// The free bytes that make a leaf worth shifting towards, by its distance from the full one. The
 /// entries have to move once for each leaf on the way, so a further leaf must offer more.
-const WORTHWHILE_ROOM: [usize; 3] = [CAPACITY / 16, CAPACITY / 8, CAPACITY / 4];
+const WORTHWHILE_ROOM: [usize; 4] = [CAPACITY / 16, CAPACITY / 16, CAPACITY / 8, CAPACITY / 4];
 
 /// The log holds each moved key whole, which with a long prefix is far more than its leaf holds.
 const MAX_LOGGED_BYTES: usize = 2 * PAGE_SIZE;
@@ -197,15 +197,29 @@ impl<'a> Shift<'a> {
             source.node.key_into(index, &mut key);
             step::insert(&mut change, at, &key, &[payload]);
         }
+        // These inserts, and the one into the parent, are no part of a run. They must not be taken for an
+        // ascending one, which splits a node at its edge.
+        let mut shape = target.node.shape();
+        if side == Side::Right {
+            shape.expected = shape.expected.saturating_add(moved.len() as u16);
+        }
+        step::reshape(&mut change, shape);
         drop(change);
         let mut change = edit.change(source_page);
-        moved.rev().for_each(|index| step::remove(&mut change, index));
+        moved.clone().rev().for_each(|index| step::remove(&mut change, index));
+        if side == Side::Right {
+            // Otherwise inserts that keep replacing the last entry would add up to a streak.
+            let shape = source.node.shape();
+            let expected = shape.expected.min(moved.start as u16 + 1);
+            step::reshape(&mut change, Shape { streak: 0, expected, ..shape });
+        }
         drop(change);
 
         let right = if side == Side::Left { source.id } else { target.id };
         let mut change = edit.change(parent_page);
         step::remove(&mut change, separator_index);
         step::insert(&mut change, separator_index, &separator, &[&child_bytes(right)]);
+        step::reshape(&mut change, parent.node.shape());
         drop(change);
         edit.commit()?;
         Ok(())

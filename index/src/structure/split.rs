@@ -184,6 +184,9 @@ fn divide<'a>(
     let mut left = edit.change(left_page);
     if point.keep < node.count() {
         step::truncate(&mut left, point.keep);
+    } else {
+        // The run goes on in the new node. A later key at this one's end belongs to some other load.
+        step::reshape(&mut left, Shape { streak: 0, ..node.shape() });
     }
     drop(left);
     right.log(&mut edit, right_page);

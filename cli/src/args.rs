@@ -115,7 +115,7 @@ pub struct DumpArgs {
     /// Keep printable characters as they are, as mdb_dump -p does
     #[arg(short, long)]
     pub printable: bool,
-    /// Skip damaged pages, and say on standard error which keys are missing
+    /// Go on past any damage, change nothing, and say on standard error what is missing or doubtful
     #[arg(long)]
     pub salvage: bool,
 }

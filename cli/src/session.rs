@@ -65,6 +65,13 @@ impl Session {
         Ok(self.keep(db))
     }
 
+    /// Opens whatever is left of a database, without changing it.
+    pub async fn salvage(&mut self, dir: &Path) -> Result<Database> {
+        let _bar = spinner("opening");
+        let db = self.options.clone().salvage(true).open(dir).await?;
+        Ok(self.keep(db))
+    }
+
     fn keep(&mut self, db: Database) -> Database {
         db.warnings().iter().for_each(|warning| warn(format_args!("{warning}")));
         self.db.insert(db).clone()

@@ -251,6 +251,20 @@ fn damage_is_reported_and_a_salvage_names_what_it_lacks() {
 }
 
 #[test]
+fn a_salvage_dumps_a_database_that_does_not_open() {
+    let shell = Shell::new();
+    shell.load_many();
+    let rows = shell.rows("db");
+    shell.run("dump db --salvage").ok();
+    fs::remove_file(shell.path().join("db/control")).unwrap();
+    shell.run("dump db").fails(3, "--salvage");
+    let salvage = shell.run("dump db --salvage").fails(3, "the checkpoint is lost");
+    shell.feed("load saved", salvage.out.as_bytes()).ok();
+    assert_eq!(shell.rows("saved"), rows);
+    assert!(!shell.path().join("db/control").exists());
+}
+
+#[test]
 fn a_backup_and_a_compaction_keep_the_rows() {
     let shell = Shell::new();
     shell.feed("put db main gone", &vec![1; 5 << 20]).ok();

@@ -46,6 +46,7 @@ pub struct Options {
     runtime: Option<Runtime>,
     create: bool,
     read_only: bool,
+    salvage: bool,
 }
 
 impl Default for Options {
@@ -59,6 +60,7 @@ impl Default for Options {
             runtime: None,
             create: true,
             read_only: false,
+            salvage: false,
         }
     }
 }
@@ -129,6 +131,30 @@ impl Options {
         Self { read_only, ..self }
     }
 
+    /// With `true`, the open is read-only and gets as far as it can in a database that is damaged or
+    /// was not closed. It changes no byte. Use it to copy data out when an ordinary open fails.
+    ///
+    /// It applies whatever is readable in the log to temporary copies of the pages, which lie in
+    /// [`std::env::temp_dir`]. What it shows is exact unless [`Database::warnings`] has one of the kind
+    /// [`Damage`](crate::WarningKind::Damage), which says what is doubtful. Read the tables with
+    /// [`Transaction::salvage`](crate::Transaction::salvage).
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// # let db = yieldstore::Database::open(folder.path()).await?;
+    /// # db.table("users").await?;
+    /// # db.close().await?;
+    /// std::fs::remove_file(folder.path().join("control")).unwrap();
+    /// let db = yieldstore::Options::new().salvage(true).open(folder.path()).await?;
+    /// assert!(!db.warnings().is_empty());
+    /// assert_eq!(db.table_names().await?, ["users"]);
+    /// # db.close().await }).unwrap();
+    /// ```
+    pub fn salvage(self, salvage: bool) -> Self {
+        Self { salvage, ..self }
+    }
+
     /// Opens the database in the folder at `path`. It is created if the folder is missing or empty,
     /// and recovered if it was not closed.
     pub async fn open(self, path: impl AsRef<Path>) -> Result<Database> {
@@ -174,6 +200,7 @@ impl Options {
             format!("log_size is {log_size} bytes; give at least 1 MiB (1 << 20) and under 4 TiB")
         } else {
             let access = match (self.read_only, self.create) {
+                _ if self.salvage => Access::Salvage,
                 (true, _) => Access::Read,
                 (false, true) => Access::Create,
                 (false, false) => Access::Write,

@@ -20,7 +20,7 @@ pub enum WarningKind {
     /// open does without it.
     FileRemade,
     /// Something needed is damaged. After an ordinary open, the calls that need it fail with
-    /// [`Corruption`](crate::ErrorKind::Corruption). After a salvage, rows
+    /// [`Corruption`](crate::ErrorKind::Corruption). After a [salvage](crate::Options::salvage), rows
     /// may be missing or wrong in the way that the message says.
     Damage,
 }

@@ -2,11 +2,13 @@
 
 use std::{fs, os::unix::fs::FileExt, path::Path};
 
-use futures::executor::block_on;
+use futures::{TryStreamExt, executor::block_on};
 use rand::RngExt;
 use tempfile::TempDir;
 use yieldstore::{
-    Database, Durability, ErrorKind::Corruption, Options, Result, Table, WarningKind,
+    Database, Durability,
+    ErrorKind::{Corruption, ReadOnly},
+    Options, Result, Table, WarningKind,
 };
 
 use crate::{child, common, files::contents, support::*};
@@ -232,5 +234,76 @@ fn a_damaged_page_that_the_log_changes_does_not_stop_recovery_and_never_comes_ba
             db.close().await?;
         }
         Ok(())
+    });
+}
+
+#[test]
+fn a_salvage_reads_past_damage_in_the_middle_of_the_log_and_changes_nothing() {
+    run(async {
+        let folder = closed_database().await?;
+        let db = without_checkpoints().open(folder.path()).await?;
+        let (hit, later) = (db.table("hit").await?, db.table("later").await?);
+        fill(&db, &hit, 2000..2001).await?;
+        fill(&db, &hit, 2001..2002).await?;
+        fill(&db, &later, 0..1500).await?;
+        let killed = as_if_killed(folder.path());
+        db.close().await?;
+        let log = killed.path().join("log");
+        flip_bit(&log, place_of(&log, 2001));
+        fails(common::small().open(killed.path()).await, Corruption);
+
+        let before = contents(killed.path());
+        let db = common::small().salvage(true).open(killed.path()).await?;
+        assert!(kinds_of_warnings(&db).contains(&WarningKind::Damage));
+        assert_eq!(count_filled(&db, &db.table("rows").await?).await?, 1000);
+        assert_eq!(count_filled(&db, &db.table("later").await?).await?, 1500);
+        let hit = db.table("hit").await?;
+        let keys: Vec<_> =
+            db.begin().scan(&hit).map_ok(|(key, _)| key.to_vec()).try_collect().await?;
+        assert_eq!(keys, [2000u64.to_be_bytes()]);
+        fails(fill(&db, &hit, 0..1).await, ReadOnly);
+        db.close().await?;
+        assert!(contents(killed.path()) == before, "the salvage changed the folder");
+        Ok(())
+    });
+}
+
+#[test]
+fn a_salvage_of_a_sound_database_that_was_killed_is_exact_even_beyond_its_cache() {
+    run(async {
+        let folder = common::folder();
+        let db = without_checkpoints().cache_size(64 << 20).open(folder.path()).await?;
+        let table = db.table("rows").await?;
+        fill(&db, &table, 0..12_000).await?;
+        let mut unfinished = db.begin();
+        unfinished.delete(&table, 7u64.to_be_bytes()).await?;
+        unfinished.put(&table, "never committed", "").await?;
+        db.flush().await?;
+        let killed = as_if_killed(folder.path());
+        db.close().await?;
+
+        let db = common::small().salvage(true).open(killed.path()).await?;
+        assert_eq!(kinds_of_warnings(&db), []);
+        assert_eq!(count_filled(&db, &db.table("rows").await?).await?, 12_000);
+        db.close().await
+    });
+}
+
+#[test]
+fn a_salvage_finds_the_tables_when_their_list_is_damaged() {
+    run(async {
+        let folder = closed_database().await?;
+        flip_bit(&folder.path().join("data"), 2 * PAGE_SIZE + 100);
+        let db = common::small().salvage(true).open(folder.path()).await?;
+        assert_eq!(kinds_of_warnings(&db), [WarningKind::Damage]);
+        let names = db.table_names().await?;
+        assert!(
+            names.len() == 2 && names.iter().all(|name| name.starts_with("lost+found/")),
+            "{names:?}"
+        );
+        assert_eq!(count_filled(&db, &db.table(&names[0]).await?).await?, 1000);
+        let value = db.begin().get(&db.table(&names[1]).await?, "value").await?;
+        assert!(*value.unwrap() == large_value());
+        db.close().await
     });
 }

@@ -70,43 +70,6 @@ fn is_refusal(kind: ErrorKind) -> bool {
 }
 
 #[test]
-fn a_flipped_bit_or_a_misdirected_write_gives_corruption_or_the_right_answer() {
-    let noticed = AtomicU64::new(0);
-    let seeds = for_seeds(400, |seed| {
-        let mut scenario = used_database(seed);
-        let Scenario { simulation, rng, .. } = &mut scenario;
-        let file = *FILES.choose(rng).unwrap();
-        // Damage in a log's last batch looks like a torn write, which is a stated limit.
-        let blocks =
-            if file == "db/log" { simulation.older_blocks(file) } else { simulation.blocks(file) };
-        let (Some(&victim), Some(&source)) = (blocks.choose(rng), blocks.choose(rng)) else {
-            return;
-        };
-        // The first blocks of another file are sealed too. Those of `doublewrite` may be older pages.
-        let other = *FILES.choose(rng).unwrap();
-        let firsts = simulation.blocks(other).into_iter().take(3).collect::<Vec<_>>();
-        let (origin, source) = if other != "db/doublewrite" && rng.random() {
-            (other, *firsts.choose(rng).unwrap())
-        } else {
-            (file, source)
-        };
-        let stray = simulation.tamper(origin, source, |block| block.to_vec());
-        simulation.tamper(file, victim, |block| match rng.random_range(0..3) {
-            0 => block.copy_from_slice(&stray),
-            _ => {
-                block[rng.random_range(0..4096) >> rng.random_range(0..7)] ^=
-                    1 << rng.random_range(0..8)
-            }
-        });
-        if let Err(error) = scenario.try_finish() {
-            assert!(is_refusal(error.kind()), "{error:?}");
-            noticed.fetch_add(1, Relaxed);
-        }
-    });
-    assert!(seeds < 100 || noticed.into_inner() > seeds / 10, "the damage seldom hit anything");
-}
-
-#[test]
 fn no_other_sealed_block_passes_for_a_checkpoint() {
     for_seeds(6, |seed| {
         let first_blocks = |scenario: &Scenario, file: &str| {

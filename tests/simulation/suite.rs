@@ -2,13 +2,16 @@
 //!
 //! `YIELDSTORE_SEEDS=n` runs `n` seeds, starting from `YIELDSTORE_SEED` or a random one.
 
+mod availability;
 mod client;
 mod compound;
 mod damage;
 mod model;
 mod neighbour;
 mod scenario;
+mod stored;
 mod tables;
+mod upgrade;
 mod upkeep;
 
 use std::{

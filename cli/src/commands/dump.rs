@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal};
 use anyhow::{Result, bail};
 use futures::TryStreamExt;
 use indicatif::ProgressBar;
-use yieldstore::Salvaged;
+use yieldstore::{Salvaged, WarningKind};
 
 use crate::{
     args::DumpArgs,
@@ -17,7 +17,11 @@ use crate::{
 const LMDB_KEY_LENS: std::ops::RangeInclusive<usize> = 1..=511;
 
 pub async fn run(session: &mut Session, args: DumpArgs) -> Result<()> {
-    let db = session.read(&args.dir).await?;
+    let db = if args.salvage {
+        session.salvage(&args.dir).await?
+    } else {
+        session.read(&args.dir).await?
+    };
     let mut tables = Vec::new();
     for name in if args.tables.is_empty() { db.table_names().await? } else { args.tables } {
         if name.contains(char::is_control) || name.trim() != name {
@@ -78,6 +82,10 @@ pub async fn run(session: &mut Session, args: DumpArgs) -> Result<()> {
     }
     if gaps > 0 {
         return Err(Failure::Damaged(format!("the dump has all but {gaps} ranges of keys")).into());
+    }
+    if args.salvage && db.warnings().iter().any(|warning| warning.kind() == WarningKind::Damage) {
+        let message = "the dump has all that is readable, and the warnings say what is doubtful";
+        return Err(Failure::Damaged(message.into()).into());
     }
     Ok(())
 }

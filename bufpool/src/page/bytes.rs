@@ -291,6 +291,8 @@ impl<'a> PageMut<'a> {
 
 /// The id and GSN of a page read from disk, if it is intact.
 pub(crate) fn identify(image: &[u8]) -> Option<(PageId, Gsn)> {
+    // Labels, checkpoints and the list of hot pages are sealed too, but have no kind after the checksum.
+    matches!(image.get(4..8)?, [1..=u8::MAX, 0, 0, 0]).then_some(())?;
     let word = |index| codec::Decoder(image.get(index * 8..)?).u64();
     codec::is_sealed(image).then_some((PageId::from_bits(word(ID_WORD)?), Gsn(word(GSN_WORD)?)))
 }

@@ -1,6 +1,7 @@
 //! Transactions, and the ways in which they read and write rows.
 
 mod large;
+mod locking;
 mod range;
 mod salvage;
 mod scan;
@@ -18,7 +19,7 @@ pub use self::{
     range::KeyRange,
     salvage::Salvaged,
     scan::Scan,
-    transact::TransactionGuard,
+    transact::{RetryLimit, TransactionGuard},
     value::Value,
 };
 use crate::{Durability, Error, Result, Table, database::DatabaseId};

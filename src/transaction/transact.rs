@@ -3,9 +3,37 @@
 use std::{
     ops::{Deref, DerefMut},
     sync::{Arc, Mutex, PoisonError},
+    time::Duration,
 };
 
-use crate::{Database, Error, ErrorKind, Isolation, Transaction};
+use yieldstore_runtime::ProcessBound;
+use yieldstore_txn::{Attempts, Limits};
+
+use crate::{Database, Durability, Error, Isolation, Transaction};
+
+/// When [`Database::transact_within`] gives up. By default it never does.
+#[derive(Clone, Copy, Debug, Default)]
+#[must_use]
+pub struct RetryLimit(Limits);
+
+impl RetryLimit {
+    /// No limit.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Runs the closure at most `attempts` times, which must be at least 1. Each second of waiting
+    /// for one and the same open writer uses up an attempt.
+    pub fn attempts(self, attempts: u32) -> Self {
+        Self(Limits { attempts: Some(attempts), ..self.0 })
+    }
+
+    /// Begins no further attempt, and stops waiting for other transactions, once `time` has passed.
+    /// A wait may end 50 ms late. An attempt that is at work is not interrupted, and may commit.
+    pub fn time(self, time: Duration) -> Self {
+        Self(Limits { time: Some(time), ..self.0 })
+    }
+}
 
 /// Where a guard leaves its transaction when it is dropped, so that `transact` can finish it.
 type Return = Arc<Mutex<Option<Transaction>>>;
@@ -42,9 +70,13 @@ impl Drop for TransactionGuard {
 impl Database {
     /// Runs `body` in a transaction. It commits on `Ok` and rolls back on `Err`.
     ///
-    /// After a conflict it rolls back, waits for the winner to finish and runs `body` again, whatever
+    /// After a conflict it rolls back, waits its turn at the row and runs `body` again, whatever
     /// `body` made of the error. So `body` should have no effects outside the transaction. Keeping
     /// the guard past the end of `body` is an error, and nothing is committed.
+    ///
+    /// Callers are served in the order of their first conflicts. One that keeps losing gets priority:
+    /// other writers of its tables wait until it has finished. It waits for an open writer for as
+    /// long as that takes, unless it has a [limit](Self::transact_within).
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -79,36 +111,73 @@ impl Database {
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
+        self.transact_within(isolation, RetryLimit::new(), &mut body).await
+    }
+
+    /// The same, except that at `limit` it fails with a [`Conflict`](crate::ErrorKind::Conflict) that
+    /// names the row. Nothing is committed then.
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// # let db = yieldstore::Database::open(folder.path()).await?;
+    /// use std::time::Duration;
+    /// use yieldstore::{ErrorKind, Isolation, RetryLimit};
+    ///
+    /// let (seats, mut holder) = (&db.table("seats").await?, db.begin());
+    /// holder.put(seats, "12A", "ada").await?;
+    /// let limit = RetryLimit::new().time(Duration::from_millis(10));
+    /// let booking = db.transact_within(Isolation::Snapshot, limit, |mut tx| async move {
+    ///     tx.put(seats, "12A", "bob").await
+    /// });
+    /// assert_eq!(booking.await.unwrap_err().kind(), ErrorKind::Conflict);
+    /// # db.close().await }).unwrap();
+    /// ```
+    pub async fn transact_within<T, E, F>(
+        &self,
+        isolation: Isolation,
+        limit: RetryLimit,
+        mut body: impl FnMut(TransactionGuard) -> F,
+    ) -> Result<T, E>
+    where
+        F: Future<Output = Result<T, E>>,
+        E: From<Error>,
+    {
+        if limit.0.attempts == Some(0) {
+            return Err(Error::invalid_input("the limit allows no attempt; allow 1 or more").into());
+        }
         let returned = Return::default();
+        let mut attempts = ProcessBound::new(Attempts::new(limit.0));
         loop {
-            let outcome = body(TransactionGuard {
-                transaction: Some(self.begin_with(isolation)),
-                return_to: returned.clone(),
-            })
-            .await;
+            let mut transaction = self.begin_with(isolation);
+            attempts.get_mut().map_err(Error::from_inner)?.enlist(transaction.inner_mut()?);
+            let guard =
+                TransactionGuard { transaction: Some(transaction), return_to: returned.clone() };
+            let outcome = body(guard).await;
             let transaction = returned.lock().unwrap_or_else(PoisonError::into_inner).take();
-            let Some(transaction) = transaction else {
+            let Some(Transaction { inner, durability, .. }) = transaction else {
                 let message = "the transaction's guard outlived the closure given to transact, so \
                                nothing was committed; drop it there, or use Database::begin";
                 return Err(Error::invalid_input(message).into());
             };
-            match (transaction.inner()?.rival(), outcome) {
-                (Some(rival), _) => {
-                    transaction.rollback().await?;
-                    rival.finished().await.map_err(Error::from_inner)?;
+            let mut transaction = inner.into_inner().map_err(Error::from_inner)?;
+            match outcome {
+                _ if transaction.has_lost() => {}
+                Ok(value) => {
+                    let committed =
+                        transaction.try_commit(durability == Durability::Immediate).await;
+                    if !transaction.has_lost() {
+                        return Ok(committed.map(|()| value).map_err(Error::from_inner)?);
+                    }
                 }
-                (None, Ok(value)) => match transaction.commit().await {
-                    // A serializable commit conflicts only with a transaction that has committed
-                    // already, so the next attempt can start at once.
-                    Err(error) if error.kind() == ErrorKind::Conflict => {}
-                    outcome => return Ok(outcome.map(|()| value)?),
-                },
-                (None, Err(error)) => {
+                Err(error) => {
                     // A rollback fails only while the database closes, and closing rolls back too.
                     let _ = transaction.rollback().await;
                     return Err(error);
                 }
             }
+            let attempts = attempts.get_mut().map_err(Error::from_inner)?;
+            attempts.prepare_next(transaction).await.map_err(Error::from_inner)?;
         }
     }
 }

@@ -13,7 +13,9 @@ use adya::{History, Opts, Report, Valid, Workload};
 use futures::{TryStreamExt, future::try_join_all};
 use rand::{Rng, RngExt, SeedableRng, rngs::SmallRng};
 use serde_json::{Value as Json, json};
-use yieldstore::{Database, Durability, ErrorKind, Options, Result, Table, Transaction};
+use yieldstore::{
+    Database, Durability, ErrorKind, Isolation, Options, Result, RetryLimit, Table, Transaction,
+};
 
 use crate::{common, support::*};
 
@@ -24,8 +26,12 @@ const HOT_KEYS: u64 = 8;
 const TRANSACTIONS_PER_KEY: u64 = 40;
 const BALLAST_ROWS: u64 = 16_000;
 
-fn judge(history: &str) -> Report {
-    let (models, timeout) = (vec!["snapshot-isolation".into()], Duration::from_secs(60));
+fn judge(history: &str, isolation: Isolation) -> Report {
+    let model = match isolation {
+        Isolation::Serializable => "strict-serializable",
+        _ => "strong-snapshot-isolation",
+    };
+    let (models, timeout) = (vec![model.into()], Duration::from_secs(60));
     let options = Opts { models, timeout, ..Opts::default() };
     adya::check(&History::from_json(history).unwrap(), Workload::ListAppend, &options)
 }
@@ -44,7 +50,7 @@ fn the_checker_catches_planted_anomalies() {
             event(outcome, 0, &writes),
             event("ok", 1, &json!([["r", 0, x], ["r", 1, y]])),
         ];
-        judge(&history.concat()).valid
+        judge(&history.concat(), Isolation::Snapshot).valid
     };
     assert_eq!(verdict("ok", &[1], &[2]), Valid::True);
     assert_eq!(verdict("ok", &[], &[2]), Valid::False, "read skew");
@@ -66,8 +72,17 @@ impl Step {
     }
 }
 
+/// How the clients run their transactions.
+#[derive(Clone, Copy, Default)]
+struct Manner {
+    isolation: Isolation,
+    /// Whether they also use `lock`, `update` and `transact`, which wait for each other.
+    waits: bool,
+}
+
 struct Scene {
     db: Database,
+    manner: Manner,
     lists: Table,
     /// Rows that clients read between their steps, to push other pages out of the cache.
     ballast: Option<Table>,
@@ -104,12 +119,26 @@ impl Scene {
         Ok(value.map(Vec::from).unwrap_or_default())
     }
 
-    /// Gives what the steps saw, or nothing if the transaction chose to roll back.
-    async fn attempt(&self, steps: &[Step], random: &mut SmallRng) -> Result<Option<Json>> {
-        let (mut tx, mut seen) = (self.db.begin(), Vec::new());
+    /// Gives what the steps saw.
+    async fn perform(&self, tx: &mut Transaction, steps: &[Step], seed: u64) -> Result<Json> {
+        let (mut random, mut seen) = (SmallRng::seed_from_u64(seed), Vec::new());
+        if self.manner.waits && random.random() {
+            tx.track_reads();
+        }
         for step in steps {
             let key = step.key.to_be_bytes();
-            let mut bytes = self.read(&tx, key, random.next_u32()).await?;
+            let element = step.append.map(|it| it.to_le_bytes().repeat(self.element_len / 8));
+            let way = if self.manner.waits { random.random_range(0..3) } else { 0 };
+            let mut bytes = match (way, &element) {
+                (1, Some(element)) => {
+                    let append = |old: Option<&[u8]>| Some([old.unwrap_or(&[]), element].concat());
+                    tx.update(&self.lists, key, append).await?;
+                    seen.push(step.to_json(None));
+                    continue;
+                }
+                (2, _) => tx.lock(&self.lists, key).await?.map(Vec::from).unwrap_or_default(),
+                _ => self.read(tx, key, random.next_u32()).await?,
+            };
             let elements = bytes.chunks(self.element_len);
             let list: Vec<_> =
                 elements.map(|bytes| u64::from_le_bytes(*bytes.first_chunk().unwrap())).collect();
@@ -121,15 +150,31 @@ impl Scene {
             if random.random() {
                 yield_now().await;
             }
-            if let Some(element) = step.append {
-                bytes.extend(element.to_le_bytes().repeat(self.element_len / 8));
+            if let Some(element) = element {
+                bytes.extend(element);
                 tx.put(&self.lists, key, bytes).await?;
             }
         }
+        Ok(seen.into())
+    }
+
+    /// Gives what the steps saw, or nothing if the transaction chose to roll back.
+    async fn attempt(&self, steps: &[Step], random: &mut SmallRng) -> Result<Option<Json>> {
+        let Manner { isolation, waits } = self.manner;
+        if waits && random.random() {
+            let limit = RetryLimit::new().attempts(random.random_range(1..8));
+            let body = self.db.transact_within(isolation, limit, |mut tx| {
+                let seed = random.next_u64();
+                async move { self.perform(&mut tx, steps, seed).await }
+            });
+            return body.await.map(Some);
+        }
+        let mut tx = self.db.begin_with(isolation);
+        let seen = self.perform(&mut tx, steps, random.next_u64()).await?;
         match random.random_range(0..20) {
             0 => tx.rollback().await.map(|()| None),
             1 => Ok(None),
-            _ => tx.commit().await.map(|()| Some(seen.into())),
+            _ => tx.commit().await.map(|()| Some(seen)),
         }
     }
 
@@ -166,7 +211,12 @@ async fn yield_now() {
     .await;
 }
 
-async fn exercise(options: Options, element_len: usize, cache_pressure: bool) -> Result<()> {
+async fn exercise(
+    options: Options,
+    element_len: usize,
+    cache_pressure: bool,
+    manner: Manner,
+) -> Result<()> {
     let (mut random, folder) = (common::seeded(), common::folder());
     let db = options.open(folder.path()).await?;
     let ballast = if cache_pressure { Some(db.table("ballast").await?) } else { None };
@@ -175,6 +225,7 @@ async fn exercise(options: Options, element_len: usize, cache_pressure: bool) ->
     }
     let scene = Arc::new(Scene {
         db: db.clone(),
+        manner,
         lists: db.table("lists").await?,
         ballast,
         element_len,
@@ -192,7 +243,7 @@ async fn exercise(options: Options, element_len: usize, cache_pressure: bool) ->
     assert!(commits > CLIENTS * TRANSACTIONS_PER_CLIENT / 10, "only {commits} commits");
     assert!(stats.conflicts > 0, "the clients never met");
     assert!(!cache_pressure || stats.reads > 1000, "the cache held everything");
-    let report = judge(&scene.history.lock().unwrap());
+    let report = judge(&scene.history.lock().unwrap(), manner.isolation);
     let first = report.anomalies.values().flatten().next();
     assert_eq!(report.valid, Valid::True, "{:?}, such as {first:#?}", report.anomaly_types);
     finish(db).await
@@ -200,15 +251,39 @@ async fn exercise(options: Options, element_len: usize, cache_pressure: bool) ->
 
 #[test]
 fn histories_on_hot_keys_are_snapshot_isolated() {
-    run(exercise(common::small(), 8, false));
+    run(exercise(common::small(), 8, false, Manner::default()));
 }
 
 #[test]
 fn histories_of_deferred_commits_are_snapshot_isolated() {
-    run(exercise(common::small().workers(4).durability(Durability::Deferred), 8, false));
+    run(exercise(
+        common::small().workers(4).durability(Durability::Deferred),
+        8,
+        false,
+        Manner::default(),
+    ));
 }
 
 #[test]
 fn histories_of_large_values_under_cache_pressure_are_snapshot_isolated() {
-    run(exercise(common::small().log_size(2 << 20), 512, true));
+    run(exercise(common::small().log_size(2 << 20), 512, true, Manner::default()));
+}
+
+#[test]
+fn histories_with_locks_and_turns_are_snapshot_isolated() {
+    let manner = Manner { isolation: Isolation::Snapshot, waits: true };
+    run(exercise(common::small(), 8, false, manner));
+}
+
+#[test]
+fn histories_of_serializable_transactions_are_strictly_serializable() {
+    let options = common::small().workers(4).durability(Durability::Deferred);
+    for waits in [false, true] {
+        run(exercise(
+            options.clone(),
+            8,
+            false,
+            Manner { isolation: Isolation::Serializable, waits },
+        ));
+    }
 }

@@ -7,4 +7,7 @@ pub mod support;
 
 mod hermitage;
 mod list_append;
+mod locking;
 mod serializable;
+mod turns;
+mod validation;

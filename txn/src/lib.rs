@@ -16,6 +16,7 @@
 //! | `catalog` | Which tables exist, and where their roots are. |
 //! | `mvcc` | Which version a snapshot sees, and how a write is undone. |
 //! | `gc` | Removing the versions that nobody can see any more. |
+//! | `concurrency` | Whose turn it is at a row, and what has been written since a snapshot. |
 //! | `engine` | Opening, recovering and closing the parts above. |
 //! | `transaction` | Reads, writes, scans and commits. |
 //! | `schema` | Creating, renaming and dropping tables. |
@@ -50,6 +51,7 @@
 //!   collection. One archive does the work of all three, and adds nothing to the row format.
 
 mod catalog;
+mod concurrency;
 mod engine;
 mod gc;
 mod handle;
@@ -67,7 +69,9 @@ pub use handle::Handle;
 pub use maintenance::{Salvage, Salvaged, TableStats};
 pub use row::{Bytes, successor};
 pub use schema::MAX_DESCRIPTION_LEN;
-pub use transaction::{Cursor, Rival, Savepoint, Step, Transaction, ValueReader, ValueWriter};
+pub use transaction::{
+    Attempts, Cursor, Limits, Savepoint, Step, Transaction, ValueReader, ValueWriter,
+};
 pub use yieldstore_bufpool::FarMemory;
 pub use yieldstore_index::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use yieldstore_wal::MAX_LOGS;

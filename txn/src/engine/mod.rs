@@ -23,7 +23,13 @@ pub(crate) use self::{
     open::{Purpose, open},
     session::{Session, Sessions},
 };
-use crate::{catalog::Catalog, gc::GarbageCollector, mvcc::VersionStore, row::Timestamp};
+use crate::{
+    catalog::Catalog,
+    concurrency::{Arbiter, Journal},
+    gc::GarbageCollector,
+    mvcc::VersionStore,
+    row::Timestamp,
+};
 
 /// Owns the parts of an open database, and lends each to whoever needs it.
 pub(crate) struct Engine {
@@ -35,7 +41,8 @@ pub(crate) struct Engine {
     contention: Arc<Contention>,
     deferred: DeferredCommits,
     metrics: Metrics,
-    validating: AsyncMutex<()>,
+    arbiter: Arc<Arbiter>,
+    journal: Journal,
     compacting: AsyncMutex<()>,
     shutdown: Shutdown,
 }
@@ -47,6 +54,7 @@ impl Engine {
         let contention = Arc::<Contention>::default();
         Self {
             gc: GarbageCollector::new(runtime.clone(), store.clone(), contention.clone()),
+            arbiter: Arbiter::new(runtime.clone(), store.clone()),
             runtime,
             process: Process::current(),
             folder,
@@ -54,7 +62,7 @@ impl Engine {
             contention,
             deferred: DeferredCommits::default(),
             metrics: Metrics::default(),
-            validating: AsyncMutex::default(),
+            journal: Journal::default(),
             compacting: AsyncMutex::default(),
             shutdown: Shutdown::default(),
         }
@@ -90,6 +98,16 @@ impl Engine {
     }
 
     #[inline(always)]
+    pub(crate) fn arbiter(&self) -> &Arc<Arbiter> {
+        &self.arbiter
+    }
+
+    #[inline(always)]
+    pub(crate) fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    #[inline(always)]
     pub(crate) fn deferred(&self) -> &DeferredCommits {
         &self.deferred
     }
@@ -121,11 +139,6 @@ impl Engine {
             .verify_in_place()
             .await
             .inspect_err(|error| self.pool().poison().set(error.clone()))
-    }
-
-    /// Waits until no other serializable transaction is committing.
-    pub(crate) async fn lock_for_validation(&self) -> AsyncMutexGuard<'_, ()> {
-        self.validating.lock().await
     }
 
     /// Waits until no compaction is running.

@@ -193,7 +193,6 @@ impl Oracle {
         };
         let stamp = state.tick();
         state.unsettled.insert(stamp);
-        drop(state);
         self.slot(slot).holder.store(stamp.0, Release);
         Ok(WriterId { slot, stamp })
     }
@@ -251,6 +250,16 @@ impl Oracle {
 
     pub(crate) fn is_open(&self, writer: WriterId) -> bool {
         self.slot(writer.slot).holder.load(Acquire) & !ABORTING == writer.stamp.0
+    }
+
+    /// The writers that have a slot.
+    pub(crate) fn open_writers(&self) -> Vec<WriterId> {
+        let state = self.state.lock();
+        let holder = |slot| {
+            let stamp = self.slot(slot).holder.load(Acquire) & !ABORTING;
+            (stamp != 0).then_some(WriterId { slot, stamp: Timestamp(stamp) })
+        };
+        (0..state.slots_made).filter_map(|id| holder(SlotId(id as u16))).collect()
     }
 
     /// Waits until the writer has committed or rolled back.

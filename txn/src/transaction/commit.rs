@@ -1,28 +1,34 @@
 //! How a transaction ends.
 
+use std::sync::atomic::{Ordering::SeqCst, fence};
+
 use futures_util::FutureExt;
 use yieldstore_runtime::{JoinHandle, Result};
 use yieldstore_wal::Dependencies;
 
-use super::{Transaction, errors::conflict};
+use super::{Transaction, written_keys::WrittenKeys};
 
 impl Transaction {
     /// Commits. With `durably`, returns only once recovery would keep this transaction and every one
     /// whose writes it has seen.
     pub async fn commit(mut self, durably: bool) -> Result<()> {
-        if self.lost_to.is_some() {
+        let outcome = self.try_commit(durably).await;
+        if self.has_lost() {
             self.rollback().await?;
-            return Err(conflict());
         }
+        outcome
+    }
+
+    /// The same, except that a transaction which [has lost](Self::has_lost) is left to the caller.
+    /// Any other is good for nothing but being dropped, even if this future is dropped first.
+    pub async fn try_commit(&mut self, durably: bool) -> Result<()> {
         self.prepare_write().await?;
-        let session = self.session.clone();
-        let engine = session.engine();
-        let began = self.writer.is_some().then(|| engine.runtime().now());
-        let needs = if self.reads.is_some() && self.writer.is_some() {
-            self.validate_and_publish(durably).await.flatten()?
-        } else {
-            self.publish(durably).await?
+        let began = self.writer.is_some().then(|| self.engine().runtime().now());
+        let needs = match self.reads.serializable_from() {
+            Some(from) if self.writer.is_some() => self.validate_and_publish(from, durably).await?,
+            _ => self.publish(durably).await?,
         };
+        let engine = self.engine();
         if durably {
             engine.pool().wal().make_durable(&needs).await?;
         }
@@ -32,27 +38,45 @@ impl Transaction {
 
     /// Makes the writes visible, and returns the records that must be durable for them to last.
     #[inline]
-    pub(super) async fn publish(&mut self, durably: bool) -> Result<Dependencies> {
-        let engine = self.session.engine();
-        let store = engine.store();
-        let wal = store.pool().wal();
-        let mut needs = std::mem::take(self.seen.get_mut());
-        engine.deferred().add_to(&mut needs, wal);
+    async fn publish(&mut self, durably: bool) -> Result<Dependencies> {
+        let mut needs = self.take_needs();
         if let Some(writer) = &self.writer {
-            let record = store.pool().run(|| writer.append_commit(store, &needs)).await?;
-            // There is no await from here on, so a dropped future cannot leave the commit record
-            // logged and the slot taken.
-            if durably {
-                needs.add(record);
-            } else {
-                engine.deferred().note(record, wal);
+            let engine = self.engine();
+            let journal = engine.journal();
+            let mut writes = None;
+            if journal.is_wanted() {
+                writes = WrittenKeys::new(self, writer).read().await;
             }
-            store.oracle().commit(writer.id(), record, wal);
-            engine.gc().writer_finished();
-            self.writer = None;
+            engine.pool().run(|| writer.commit(engine, &mut needs, durably)).await?;
+            // A serializable transaction that has begun meanwhile may not see this commit.
+            fence(SeqCst);
+            if journal.is_wanted() {
+                journal.record(writes.or_else(|| WrittenKeys::new(self, writer).read_cached()));
+            }
+        }
+        self.finish();
+        Ok(needs)
+    }
+
+    /// The commits that this one may not outlive.
+    #[inline]
+    pub(super) fn take_needs(&mut self) -> Dependencies {
+        let mut needs = std::mem::take(self.seen.get_mut());
+        self.engine().deferred().add_to(&mut needs, self.engine().pool().wal());
+        needs
+    }
+
+    /// Lets others go on, without waiting for the disk. No await may lie between the writer's commit
+    /// and this, or a dropped future would roll back what has been committed.
+    #[inline]
+    pub(super) fn finish(&mut self) {
+        if let Some(writer) = self.writer.take() {
+            writer.announce_end(self.engine());
+        }
+        if let Some(contender) = self.contender.take() {
+            contender.release_all();
         }
         self.stop_reading();
-        Ok(needs)
     }
 
     /// Undoes the writes.

@@ -1,6 +1,9 @@
 //! Transactions: their state is here, and each kind of operation has a file of its own.
 
+mod attempts;
+mod changes;
 mod commit;
+mod contend;
 mod empty_ranges;
 mod errors;
 mod large;
@@ -11,22 +14,31 @@ mod row_write;
 mod savepoint;
 mod scan;
 mod serializable;
+mod update;
 mod write;
 mod writer;
+mod written_keys;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use yieldstore_runtime::Result;
 use yieldstore_wal::Dependencies;
 
-use self::{empty_ranges::EmptyRanges, read_set::ReadSet, savepoint::Savepoints, writer::Writer};
 pub use self::{
+    attempts::{Attempts, Limits},
     large::{ValueReader, ValueWriter},
     savepoint::Savepoint,
     scan::{Cursor, Step},
 };
+use self::{
+    contend::{Loss, Obstacle, Waiting},
+    empty_ranges::EmptyRanges,
+    read_set::Reads,
+    savepoint::Savepoints,
+    writer::Writer,
+};
 use crate::{
+    concurrency::Contender,
     engine::{Engine, Session},
     mvcc::{Snapshot, View},
     row::WriterId,
@@ -36,6 +48,8 @@ use crate::{
 pub struct Transaction {
     session: Arc<Session>,
     snapshot: Snapshot,
+    /// The snapshot that it began with, if it has moved on from that. It stays open too.
+    first_snapshot: Option<Snapshot>,
     /// Whether the snapshot is still registered.
     is_reading: bool,
     /// Set if the log had failed, so that the commits which reported that failure stay unseen.
@@ -45,27 +59,15 @@ pub struct Transaction {
     seen: Mutex<Dependencies>,
     /// Present from the first write on.
     writer: Option<Writer>,
-    /// Whoever got to a row first. This transaction can then only roll back.
-    lost_to: Option<WriterId>,
+    loss: Option<Box<Loss>>,
+    waiting: Waiting,
+    /// Present once it, or an earlier attempt at it, has waited.
+    contender: Option<Arc<Contender>>,
     /// Set while an operation on several rows is under way. If it stays set, the future was dropped.
     is_half_done: bool,
-    /// What a serializable transaction has read.
-    reads: Option<Box<Mutex<ReadSet>>>,
+    reads: Reads,
     savepoints: Option<Box<Savepoints>>,
     empty_ranges: EmptyRanges,
-}
-
-/// The transaction that another one lost a row to.
-pub struct Rival {
-    engine: Arc<Engine>,
-    id: WriterId,
-}
-
-impl Rival {
-    /// Waits until it has committed or rolled back, so that a retry is not in vain.
-    pub async fn finished(&self) -> Result<()> {
-        self.engine.store().oracle().wait_for(self.id, self.engine.pool().poison()).await
-    }
 }
 
 impl Transaction {
@@ -82,17 +84,20 @@ impl Transaction {
             durable_only,
             seen: Mutex::default(),
             writer: None,
-            lost_to: None,
+            first_snapshot: None,
+            loss: None,
+            waiting: Waiting::default(),
+            contender: None,
             is_half_done: false,
-            reads: None,
+            reads: Reads::default(),
             savepoints: None,
             empty_ranges: EmptyRanges::default(),
         }
     }
 
-    /// The transaction that this one has lost a row to, if any.
-    pub fn rival(&self) -> Option<Rival> {
-        self.lost_to.map(|id| Rival { engine: self.session.engine().clone(), id })
+    #[inline(always)]
+    fn writer_id(&self) -> Option<WriterId> {
+        self.writer.as_ref().map(Writer::id)
     }
 
     #[inline(always)]
@@ -103,26 +108,34 @@ impl Transaction {
     #[inline(always)]
     pub(crate) fn view(&self) -> View<'_> {
         View::new(self.engine().store(), self.snapshot, &self.seen)
-            .with_writer(self.writer.as_ref().map(Writer::id))
+            .with_writer(self.writer_id())
             .durable_only(self.durable_only)
     }
 
-    /// Lends the writer mutably, alongside the engine and the view.
+    /// Lends the writer mutably, alongside the engine, the view and the contender.
     #[inline(always)]
-    fn split_borrow(&mut self) -> (&Engine, View<'_>, &mut Option<Writer>) {
+    fn split_borrow(&mut self) -> (&Engine, View<'_>, &mut Option<Writer>, Option<&Contender>) {
         let engine = self.session.engine();
         let view = View::new(engine.store(), self.snapshot, &self.seen)
-            .with_writer(self.writer.as_ref().map(Writer::id))
+            .with_writer(self.writer_id())
             .durable_only(self.durable_only);
-        (engine, view, &mut self.writer)
+        (engine, view, &mut self.writer, self.contender.as_deref())
     }
 
     /// Closes the snapshot, so that it holds no garbage back.
     #[inline]
     fn stop_reading(&mut self) {
         if std::mem::take(&mut self.is_reading) {
-            self.engine().store().oracle().close_snapshot(self.session.shard(), self.snapshot);
-            self.engine().gc().reader_finished();
+            let engine = self.session.engine();
+            let oracle = engine.store().oracle();
+            oracle.close_snapshot(self.session.shard(), self.snapshot);
+            if let Some(first) = self.first_snapshot {
+                oracle.close_snapshot(self.session.shard(), first);
+            }
+            if let Some(from) = self.reads.take_subscription() {
+                engine.journal().unsubscribe(from);
+            }
+            engine.gc().reader_finished();
         }
     }
 }

@@ -36,9 +36,7 @@ impl Transaction {
 
     /// The values of `keys`, in their order.
     pub async fn get_many(&self, table: TableRef, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>> {
-        if self.reads.is_some() {
-            keys.iter().for_each(|key| self.note_read(table, key));
-        }
+        self.note_reads(table, keys);
         let view = self.view();
         let mut values: Vec<_> = keys.iter().map(|_| None).collect();
         let mut slow = Vec::new();

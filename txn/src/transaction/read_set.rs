@@ -1,78 +1,121 @@
-//! The keys and ranges that a serializable transaction has read.
+//! What a transaction has read.
+//!
+//! A serializable transaction notes every read, for its commit. Any other notes them only from
+//! [`Transaction::track_reads`] on, for moving its snapshot, and otherwise pays one test of a flag.
 
-use yieldstore_runtime::test_hooks;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::catalog::TableRef;
+use parking_lot::Mutex;
 
-/// A read set that grows beyond this is made coarser.
-const MAX_BYTES: usize = 256 << 10;
+use super::Transaction;
+use crate::{
+    catalog::TableRef,
+    concurrency::{Interval, KeySet, Position},
+};
 
-/// The keys of a table from `low` and below `high`.
-pub(super) struct Interval {
-    pub(super) table: TableRef,
-    pub(super) low: Vec<u8>,
-    pub(super) high: Option<Vec<u8>>,
-}
+/// What reading a leaf of a scan costs, in lookups.
+const LEAF_COST: u64 = 8;
+/// A snapshot moves only while reading everything again costs at most this many lookups. Without a
+/// bound, a transaction that reads and locks by turns would take quadratic time.
+const MAX_COST_OF_MOVING: u64 = 2048;
 
-impl Interval {
-    fn size(&self) -> usize {
-        size_of::<Self>() + self.low.len() + self.high.as_ref().map_or(0, Vec::len)
-    }
-
-    fn touches(&self, other: &Self) -> bool {
-        let reaches = |high: &Option<Vec<u8>>, low| high.as_ref().is_none_or(|high| high >= low);
-        self.table.id() == other.table.id()
-            && reaches(&self.high, &other.low)
-            && reaches(&other.high, &self.low)
-    }
-
-    fn absorb(&mut self, other: &mut Self) {
-        self.low = std::mem::take(&mut self.low).min(std::mem::take(&mut other.low));
-        self.high = self.high.take().zip(other.high.take()).map(|(a, b)| a.max(b));
-    }
+#[derive(Default)]
+pub(super) struct Reads {
+    /// Set by the first read that is not noted. No later one needs to be.
+    is_untracked: AtomicBool,
+    set: Option<Box<Mutex<ReadSet>>>,
+    /// Where the journal stood before a serializable transaction took its snapshot.
+    serializable_from: Option<Position>,
 }
 
 #[derive(Default)]
 pub(super) struct ReadSet {
-    intervals: Vec<Interval>,
-    bytes: usize,
+    pub(super) keys: KeySet,
+    /// The lookups that it would take to read them again.
+    pub(super) cost: u64,
 }
 
-impl ReadSet {
-    pub(super) fn into_intervals(self) -> Vec<Interval> {
-        self.intervals
+impl Reads {
+    pub(super) fn serializable(from: Position) -> Self {
+        Self { set: Some(Box::default()), serializable_from: Some(from), ..Self::default() }
     }
 
-    pub(super) fn add(&mut self, mut interval: Interval) {
-        if let Some(mut last) = self.intervals.pop_if(|last| last.touches(&interval)) {
-            self.bytes -= last.size();
-            interval.absorb(&mut last);
-        }
-        self.bytes += interval.size();
-        self.intervals.push(interval);
-        if self.bytes > test_hooks::scaled(MAX_BYTES, 4096) {
-            self.coarsen();
+    #[inline(always)]
+    pub(super) fn serializable_from(&self) -> Option<Position> {
+        self.serializable_from
+    }
+
+    /// Ends a serializable transaction's need for the journal, and returns where that began.
+    #[inline(always)]
+    pub(super) fn take_subscription(&mut self) -> Option<Position> {
+        self.serializable_from.take()
+    }
+
+    /// The cost of what has been noted.
+    pub(super) fn cost(&self) -> u64 {
+        self.set.as_ref().map_or(0, |set| set.lock().cost)
+    }
+
+    /// Takes the keys that have been noted, sorted, together with their cost.
+    pub(super) fn take(&mut self) -> ReadSet {
+        let Some(set) = self.set.as_mut().map(|set| set.get_mut()) else {
+            return ReadSet::default();
+        };
+        set.keys.sort();
+        ReadSet { keys: std::mem::take(&mut set.keys), cost: set.cost }
+    }
+
+    /// Everything that has been read, unless some of it is not known or it is too much to read again.
+    pub(super) fn for_moving(&mut self) -> Option<KeySet> {
+        let set = self.set.as_mut()?.get_mut();
+        (set.cost <= MAX_COST_OF_MOVING && !set.keys.is_coarse()).then(|| set.keys.clone())
+    }
+}
+
+impl Transaction {
+    /// Notes the reads from now on, so that [`update`](Self::update) can move the snapshot after
+    /// them. It is too late once something has been read.
+    pub fn track_reads(&mut self) {
+        if !*self.reads.is_untracked.get_mut() {
+            self.reads.set.get_or_insert_default();
         }
     }
 
-    /// Joins the intervals that touch and, unless that halves them, every other pair of neighbours.
-    /// Covering more can only add conflicts.
-    fn coarsen(&mut self) {
-        let count = self.intervals.len();
-        self.intervals.sort_unstable_by(|a, b| (a.table.id(), &a.low).cmp(&(b.table.id(), &b.low)));
-        self.join(Interval::touches);
-        if self.intervals.len() > count / 2 {
-            let mut turn = false;
-            self.join(|kept, next| {
-                turn = !turn && kept.table.id() == next.table.id();
-                turn
-            });
-        }
-        self.bytes = self.intervals.iter().map(Interval::size).sum();
+    #[inline(always)]
+    pub(super) fn note_read(&self, table: TableRef, key: &[u8]) {
+        self.note(1, |keys| keys.add_key(table, key));
     }
 
-    fn join(&mut self, mut should: impl FnMut(&Interval, &Interval) -> bool) {
-        self.intervals
-            .dedup_by(|next, kept| should(kept, next).then(|| kept.absorb(next)).is_some());
+    #[inline(always)]
+    pub(super) fn note_reads(&self, table: TableRef, keys: &[&[u8]]) {
+        self.note(keys.len() as u64, |set| keys.iter().for_each(|key| set.add_key(table, key)));
+    }
+
+    /// Notes the part of a scan that one leaf covers.
+    #[inline(always)]
+    pub(super) fn note_range(&self, table: TableRef, low: &[u8], high: Option<&[u8]>) {
+        self.note(LEAF_COST, |keys| keys.add(Interval { table, low, high }));
+    }
+
+    #[inline(always)]
+    fn note(&self, cost: u64, add: impl FnOnce(&mut KeySet)) {
+        // The flag is tested first, so that threads which share a transaction write to it only once.
+        if self.reads.is_untracked.load(Relaxed) {
+            return;
+        }
+        match &self.reads.set {
+            Some(set) => self.note_in(set, cost, add),
+            None => self.reads.is_untracked.store(true, Relaxed),
+        }
+    }
+
+    #[inline(never)]
+    fn note_in(&self, set: &Mutex<ReadSet>, cost: u64, add: impl FnOnce(&mut KeySet)) {
+        self.note_progress();
+        let mut set = set.lock();
+        set.cost += cost;
+        if set.cost <= MAX_COST_OF_MOVING || self.reads.serializable_from.is_some() {
+            add(&mut set.keys);
+        }
     }
 }

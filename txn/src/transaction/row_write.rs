@@ -8,6 +8,7 @@ use super::writer::Writer;
 use crate::{
     catalog::CATALOG,
     catalog::TableRef,
+    concurrency::Admission,
     mvcc::View,
     row::{Content, HEADER_LEN, Header, WriterId, malformed_row},
     undo::{Before, Delta, Event, Shortcut, UndoRecord, differences},
@@ -31,6 +32,10 @@ pub(super) enum Outcome {
     Conflict(WriterId),
     /// The same, but that one is rolling back, so the write can be tried again when it has finished.
     RollingBack(WriterId),
+    /// The row is free, but it is another transaction's turn to write it.
+    OutOfTurn,
+    /// The row is free, but another transaction has priority in its table.
+    HeldBack,
 }
 
 impl<'w> RowWrite<'w> {
@@ -45,13 +50,14 @@ impl<'w> RowWrite<'w> {
     /// 2. Latch the row's leaf.
     /// 3. Look for a conflict: a version that `view` does not see, in the leaf or in the archive.
     /// 4. Make room in the leaf. A split is an edit of its own, after which the attempt starts over.
-    /// 5. Borrow a slot, if this is the transaction's first write.
+    /// 5. Borrow a slot, if this is the transaction's first write, and ask the arbiter.
     /// 6. Change the row and append its undo record, in the one edit.
     pub(super) fn attempt(
         &mut self,
         view: View<'_>,
         contention: &Contention,
         writer: &mut Option<Writer>,
+        admit: impl FnOnce(WriterId) -> Admission,
     ) -> Attempt<Outcome> {
         let pool = view.pool();
         let oracle = view.store().oracle();
@@ -103,6 +109,12 @@ impl<'w> RowWrite<'w> {
             edit.depend_on(&view.seen().lock());
         }
         let writer = Writer::get_or_start(writer, view.store(), log)?;
+        match admit(writer.id()) {
+            Admission::Granted => {}
+            _ if old.is_some_and(|header| view.is_own(header)) => {}
+            Admission::OutOfTurn => return Ok(Outcome::OutOfTurn),
+            Admission::HeldBack => return Ok(Outcome::HeldBack),
+        }
         self.apply(view, edit, row, writer)?;
         Ok(Outcome::Done { existed })
     }

@@ -70,6 +70,9 @@ impl Transaction {
         self.is_half_done = true;
         self.undo_unfinished().await?;
         self.is_half_done = is_half_done;
+        if let Some(writer) = self.writer_id() {
+            self.engine().arbiter().writer_went_back(writer);
+        }
         Ok(())
     }
 }

@@ -1,84 +1,97 @@
 //! Serializable transactions, by validating what they have read.
 //!
-//! Writers commit one at a time, each after finding that no commit since its snapshot has touched
-//! its reads. So the order of commits is a serial order, and every snapshot is a point in it: a
-//! transaction that only reads needs no validation.
+//! A writer commits only at a moment when no commit since its snapshot has touched its reads. So the
+//! order of commits is a serial order, and every snapshot is a point in it: a transaction that only
+//! reads needs no validation.
 
 use std::sync::Arc;
 
+use futures_util::{FutureExt, future::BoxFuture};
 use yieldstore_runtime::{
-    JoinHandle, Result,
+    Result,
     test_hooks::{self, Rare},
 };
 use yieldstore_wal::Dependencies;
 
-use super::{Transaction, errors::conflict, read_set::Interval};
+use super::{Loss, Transaction, errors::conflict, read_set::Reads, written_keys::WrittenKeys};
 use crate::{
-    catalog::TableRef,
+    concurrency::{Position, RowId},
     engine::Session,
-    mvcc::View,
-    row::{RawScan, successor},
 };
+
+/// Looking a row up again costs about as much as comparing this many keys of the journal.
+const KEYS_PER_LOOKUP: u64 = 8;
 
 impl Transaction {
     /// Takes a snapshot, for a transaction that is serializable with others of its kind.
     pub(crate) fn begin_serializable(session: &Arc<Session>) -> Self {
+        let from = session.engine().journal().subscribe();
         let mut transaction = Self::begin(session);
-        transaction.reads = Some(Box::default());
+        transaction.reads = Reads::serializable(from);
         transaction
     }
 
-    #[inline]
-    pub(super) fn note_read(&self, table: TableRef, key: &[u8]) {
-        if self.reads.is_some() {
-            self.note_range(table, key, Some(&successor(key)));
-        }
-    }
-
-    #[inline]
-    pub(super) fn note_range(&self, table: TableRef, low: &[u8], high: Option<&[u8]>) {
-        if let Some(reads) = &self.reads {
-            reads.lock().add(Interval { table, low: low.to_vec(), high: high.map(<[u8]>::to_vec) });
-        }
-    }
-
-    /// It runs in a task of its own, so that other commits never wait for a future that nobody polls.
+    /// Publishes the writes of a transaction that began at `from`, unless its reads have changed.
     pub(super) fn validate_and_publish(
-        mut self,
+        &mut self,
+        from: Position,
         durably: bool,
-    ) -> JoinHandle<Result<Dependencies>> {
-        let session = self.session.clone();
-        self.engine().runtime().clone().spawn(async move {
-            let turn = session.engine().lock_for_validation().await;
-            let latest = Transaction::begin(&session);
-            let reads = self.reads.take().map(|reads| reads.into_inner().into_intervals());
-            for interval in reads.iter().flatten() {
-                if has_changed(self.view(), latest.view(), interval).await? {
-                    drop((turn, latest));
-                    session.engine().metrics().count_conflict();
-                    test_hooks::reached(Rare::ValidationFailed);
-                    return self.rollback().await.and(Err(conflict()));
+    ) -> BoxFuture<'_, Result<Dependencies>> {
+        async move {
+            let mut needs = self.take_needs();
+            let Some(row) = self.commit_if_valid(from, &mut needs, durably).await? else {
+                self.finish();
+                return Ok(needs);
+            };
+            test_hooks::reached(Rare::ValidationFailed);
+            self.lose(Loss { row, obstacle: None });
+            Err(conflict())
+        }
+        .boxed()
+    }
+
+    /// Commits, or returns a row that has changed. The reads are unchanged up to `checked`, and each
+    /// step moves that on:
+    ///
+    /// 1. If little has been read and much written since, look at all reads again.
+    /// 2. Ask the journal which reads may have been written, and look at those again.
+    /// 3. Once it names none, commit under its lock, unless it has come to name some after all.
+    ///
+    /// Only the last step holds a lock, and only the first two read pages.
+    async fn commit_if_valid(
+        &mut self,
+        mut checked: Position,
+        needs: &mut Dependencies,
+        durably: bool,
+    ) -> Result<Option<RowId>> {
+        let reads = self.reads.take();
+        let journal = self.engine().journal();
+        let writer = self.writer.as_ref().expect("only writers are validated");
+        let writes = WrittenKeys::new(self, writer).read().await;
+
+        let end = journal.end();
+        if !reads.keys.is_coarse() && reads.cost * KEYS_PER_LOOKUP <= end.keys_since(checked) {
+            if let Some(row) = self.first_change(&reads.keys).await? {
+                return Ok(Some(row));
+            }
+            checked = end;
+        }
+        loop {
+            let (suspects, end) = journal.suspects(checked, &reads.keys);
+            checked = end;
+            if !suspects.is_empty() {
+                match self.first_change(&suspects).await? {
+                    Some(row) => return Ok(Some(row)),
+                    None => continue,
                 }
             }
-            drop(latest);
-            self.publish(durably).await
-        })
-    }
-}
-
-/// Whether `latest` sees a write in the interval that `view` does not.
-async fn has_changed(view: View<'_>, latest: View<'_>, interval: &Interval) -> Result<bool> {
-    let pool = view.pool();
-    let table = interval.table;
-    let mut rows = RawScan::new(table.tree(), &interval.low, interval.high.as_deref());
-    while let Some((key, newest)) = rows.next(pool, |header| !view.sees(header)).await? {
-        let committed = latest.visible(table, &key, Some(newest)).await?;
-        if committed.is_some_and(|version| !view.sees(version.header)) {
-            return Ok(true);
+            let attempt = || {
+                let commit = || writer.commit(self.engine(), needs, durably);
+                journal.commit_unless_suspect(checked, &reads.keys, writes.as_ref(), commit)
+            };
+            if self.engine().pool().run(attempt).await?.is_some() {
+                return Ok(None);
+            }
         }
     }
-    // A delete whose tombstone has been collected shows only in the archive.
-    let Some(archive) = view.archive_of(table)? else { return Ok(false) };
-    let mut rows = RawScan::new(archive.newest, &interval.low, interval.high.as_deref());
-    Ok(rows.next(pool, |header| !view.sees(header)).await?.is_some())
 }

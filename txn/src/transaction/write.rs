@@ -2,16 +2,20 @@
 
 use futures_util::{FutureExt, future::BoxFuture};
 use yieldstore_index::{MAX_ENTRY_LEN, MAX_KEY_LEN, Tree};
-use yieldstore_runtime::{ErrorKind, Result};
+use yieldstore_runtime::{
+    ErrorKind, Result,
+    test_hooks::{self, Rare},
+};
 
 use super::{
-    Transaction,
+    Loss, Obstacle, Transaction,
     errors::{conflict, half_done, too_large},
     row_write::{Outcome, RowWrite},
     writer::Writer,
 };
 use crate::{
     catalog::TableRef,
+    concurrency::{Goal, RowId, Verdict},
     engine::Engine,
     mvcc::VersionStore,
     row::{Content, HEADER_LEN},
@@ -63,7 +67,7 @@ impl Transaction {
     /// Starts an operation that allocates pages and then publishes them with one write. If it is
     /// dropped or fails before that write, the transaction's next call frees them.
     pub(super) fn begin_steps(&mut self) -> Result<(&VersionStore, &mut Writer)> {
-        let (engine, _, writer) = self.split_borrow();
+        let (engine, _, writer, _) = self.split_borrow();
         let writer = Writer::get_or_start(writer, engine.store(), engine.pool().wal().local_log())?;
         writer.begin_steps();
         Ok((engine.store(), writer))
@@ -82,7 +86,7 @@ impl Transaction {
     #[inline]
     pub(super) fn ensure_no_conflict(&self) -> Result<()> {
         self.engine().ensure_open()?;
-        if self.lost_to.is_some() { Err(conflict()) } else { Ok(()) }
+        if self.has_lost() { Err(conflict()) } else { Ok(()) }
     }
 
     #[inline]
@@ -105,31 +109,66 @@ impl Transaction {
         content: Content,
         body: &[u8],
     ) -> Result<bool> {
+        match self.try_write(table, key, content, body, self.waiting.takes_turns).await? {
+            Ok(existed) => Ok(existed),
+            Err(obstacle) => {
+                self.lose(Loss { row: RowId::new(table.id(), key), obstacle: Some(obstacle) });
+                Err(conflict())
+            }
+        }
+    }
+
+    /// The same, except that an obstacle leaves the transaction as it was.
+    #[inline(always)]
+    pub(super) async fn try_write(
+        &mut self,
+        table: TableRef,
+        key: &[u8],
+        content: Content,
+        body: &[u8],
+        takes_turns: bool,
+    ) -> Result<std::result::Result<bool, Obstacle>> {
+        self.note_progress();
         if content != Content::Tombstone {
             self.empty_ranges.split_at(table.id(), key);
         }
         loop {
-            let (engine, view, writer) = self.split_borrow();
+            let (engine, view, writer, contender) = self.split_borrow();
             if view.store().undo().backpressure().is_overdrawn()
                 && !writer.as_ref().is_some_and(Writer::holds_few_rows)
             {
                 wait_for_collector(engine).await?;
             }
             let mut write = RowWrite::new(table, key, content, body);
+            let admit = |id| engine.arbiter().admit((table.id(), key), id, contender, takes_turns);
             let outcome =
-                view.pool().run(|| write.attempt(view, engine.contention(), writer)).await;
+                view.pool().run(|| write.attempt(view, engine.contention(), writer, admit)).await;
             match engine.ensure_open().and(outcome)? {
-                Outcome::Done { existed } => return Ok(existed),
+                Outcome::Done { existed } => return Ok(Ok(existed)),
+                Outcome::Conflict(rival) => return Ok(Err(Obstacle::Writer(rival))),
+                Outcome::OutOfTurn => return Ok(Err(Obstacle::Turn)),
                 Outcome::RollingBack(rival) => {
                     Box::pin(view.store().oracle().wait_for(rival, view.pool().poison())).await?
                 }
-                Outcome::Conflict(rival) => {
-                    engine.metrics().count_conflict();
-                    self.lost_to = Some(rival);
-                    return Err(conflict());
-                }
+                Outcome::HeldBack => self.give_way(table, key).await?,
             }
         }
+    }
+
+    /// Waits until the transaction that has the priority has ended, or has been idle for too long.
+    #[cold]
+    fn give_way<'a>(&'a mut self, table: TableRef, key: &'a [u8]) -> BoxFuture<'a, Result<()>> {
+        async move {
+            test_hooks::reached(Rare::WriterHeldBack);
+            // The writers that the other one waits for may in turn be waiting for these.
+            self.contender().release_all();
+            if self.wait(Goal::EndOfPriority, None, false).await? == Verdict::Granted {
+                return Ok(());
+            }
+            self.lose(Loss { row: RowId::new(table.id(), key), obstacle: Some(Obstacle::Turn) });
+            Err(conflict())
+        }
+        .boxed()
     }
 }
 

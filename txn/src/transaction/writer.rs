@@ -70,6 +70,10 @@ impl Writer {
         self.log
     }
 
+    pub(super) fn writes(&self) -> u64 {
+        self.writes
+    }
+
     /// Whether it is short. Such a transaction is slowed down last, since others wait for its rows.
     #[inline]
     pub(super) fn is_short(&self) -> bool {
@@ -121,9 +125,36 @@ impl Writer {
         Ok((first, fresh))
     }
 
-    /// Logs the commit record, which recovery will keep only together with `needs`.
+    /// Logs the commit record, which recovery will keep only together with `needs`, and makes the
+    /// writes visible. With `durably`, the record joins `needs`.
     #[inline]
-    pub(super) fn append_commit(&self, store: &VersionStore, needs: &Dependencies) -> Attempt<Gsn> {
+    pub(super) fn commit(
+        &self,
+        engine: &Engine,
+        needs: &mut Dependencies,
+        durably: bool,
+    ) -> Attempt<()> {
+        let store = engine.store();
+        let wal = store.pool().wal();
+        let record = self.append_commit(store, needs)?;
+        if durably {
+            needs.add(record);
+        } else {
+            engine.deferred().note(record, wal);
+        }
+        store.oracle().commit(self.id, record, wal);
+        Ok(())
+    }
+
+    /// Tells those who wait for this writer that it has given its slot back.
+    #[inline]
+    pub(super) fn announce_end(&self, engine: &Engine) {
+        engine.arbiter().writer_finished(self.id);
+        engine.gc().writer_finished();
+    }
+
+    #[inline]
+    fn append_commit(&self, store: &VersionStore, needs: &Dependencies) -> Attempt<Gsn> {
         let record = UndoRecord::new(self.id.stamp, self.last, Event::Commit);
         let mut edit = store.pool().edit(self.log, EditClass::Commit)?;
         edit.depend_on(needs);
@@ -200,7 +231,7 @@ impl Writer {
         {
             Ok(()) => {
                 store.oracle().finish_abort(self.id, store.pool().wal());
-                engine.gc().writer_finished();
+                self.announce_end(engine);
             }
             // A closing database does its own undo, and may already have freed these records.
             Err(_) if store.is_closing() => {}

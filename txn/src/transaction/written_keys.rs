@@ -1,0 +1,102 @@
+//! The keys that a writer has written, for the journal.
+//!
+//! They are read from its undo records when it commits. So a write pays nothing for them, and it
+//! does not matter whether the serializable transaction that wants them began before the writer.
+
+use std::sync::Arc;
+
+use futures_util::{FutureExt, future::BoxFuture};
+use smallvec::SmallVec;
+use yieldstore_bufpool::Attempt;
+use yieldstore_index::Tree;
+
+use super::{Transaction, writer::Writer};
+use crate::{
+    catalog::TableRef,
+    concurrency::KeySet,
+    row::{Address, Timestamp},
+    undo::{Direction, Event, LoopDetector, Prefetcher, page},
+};
+
+/// How many tables' ids are kept at hand.
+const CACHED_TABLES: usize = 8;
+
+/// A walk through a writer's undo records, from the newest to the oldest.
+pub(super) struct WrittenKeys<'t> {
+    transaction: &'t Transaction,
+    stamp: Timestamp,
+    next: Address,
+    walk: LoopDetector<Address>,
+    bytes: Vec<u8>,
+    tables: SmallVec<[TableRef; CACHED_TABLES]>,
+    keys: KeySet,
+}
+
+impl<'t> WrittenKeys<'t> {
+    pub(super) fn new(transaction: &'t Transaction, writer: &Writer) -> Self {
+        Self {
+            transaction,
+            stamp: writer.id().stamp,
+            next: writer.last_finished(),
+            walk: LoopDetector::new(),
+            bytes: Vec::new(),
+            tables: SmallVec::new(),
+            keys: KeySet::default(),
+        }
+    }
+
+    /// The keys of a writer that is open. If they cannot be read the journal does without, which
+    /// costs serializable transactions time and nobody a commit.
+    pub(super) fn read(mut self) -> BoxFuture<'t, Option<Arc<KeySet>>> {
+        async move {
+            let pool = self.transaction.engine().pool();
+            let mut prefetcher = Prefetcher::new(Direction::Backward);
+            while self.next != Address::NONE {
+                prefetcher.fetch_page(pool, self.next.page()).await;
+                pool.run(|| self.step()).await.ok()?;
+            }
+            Some(Arc::new(self.keys))
+        }
+        .boxed()
+    }
+
+    /// The keys of a writer that has just committed, if its records are cached and not yet collected.
+    #[cold]
+    pub(super) fn read_cached(mut self) -> Option<Arc<KeySet>> {
+        while self.next != Address::NONE {
+            self.step().ok()?;
+        }
+        let is_collected = self.transaction.engine().store().oracle().is_collected(self.stamp);
+        (!is_collected).then(|| Arc::new(self.keys))
+    }
+
+    fn step(&mut self) -> Attempt<()> {
+        let engine = self.transaction.engine();
+        let pool = engine.pool();
+        page::read_record(pool, self.next, &mut self.bytes)?;
+        let record = page::decode(pool, self.next, &self.bytes)?;
+        if record.stamp != self.stamp || self.walk.returns_to(self.next) {
+            return Err(page::not_a_record(pool, self.next.page()).into());
+        }
+        if let Event::Wrote { tree, key, .. } = record.event {
+            let table = cached(&mut self.tables, tree, || engine.catalog().table_at(tree));
+            self.keys.add_key(table, key);
+        }
+        self.next = record.previous;
+        self.transaction.note_progress();
+        Ok(())
+    }
+}
+
+/// The table at `tree`. Asking the catalog takes a lock that all threads share.
+fn cached(
+    tables: &mut SmallVec<[TableRef; CACHED_TABLES]>,
+    tree: Tree,
+    look_up: impl FnOnce() -> TableRef,
+) -> TableRef {
+    tables.iter().copied().find(|table| table.tree() == tree).unwrap_or_else(|| {
+        tables.truncate(CACHED_TABLES - 1);
+        tables.insert(0, look_up());
+        tables[0]
+    })
+}

@@ -45,8 +45,10 @@ pub struct Open {
     pub tx: Transaction,
     visible: BTreeSet<TransactionId>,
     pub commit: Commit,
-    /// The rows that a serializable transaction has read, which no other such commit may change.
-    reads: Option<BTreeSet<Row>>,
+    /// The rows that it has read. They may not change under it when its snapshot moves, nor before
+    /// it commits if it is serializable.
+    reads: BTreeSet<Row>,
+    isolation: Isolation,
 }
 
 /// Polls `future` at most `polls` times, and then drops it.
@@ -131,9 +133,8 @@ impl Client {
         visible.extend(
             under_way.into_iter().zip(entries).filter_map(|(id, entry)| entry.and(Some(id))),
         );
-        let reads = (isolation == Isolation::Serializable).then(BTreeSet::new);
         let commit = Commit { id, writes: BTreeMap::new(), rests_on: BTreeSet::new() };
-        Ok(Open { tx, visible, commit, reads })
+        Ok(Open { tx, visible, commit, reads: BTreeSet::new(), isolation })
     }
 
     pub fn expect(&self, open: &mut Open, row: Row) -> Option<Contents> {
@@ -148,6 +149,10 @@ impl Client {
         let failed_before = self.model().disk_has_failed;
         let mut open = self.begin().await?;
         let (mut row, neighbours) = (0, self.rng.random_bool(0.4));
+        let locks = self.rng.random_bool(0.25);
+        if locks && self.rng.random() {
+            open.tx.track_reads();
+        }
         let most = if self.rng.random_bool(0.15) { self.workload.most_operations } else { 4 };
         for step in 0..self.rng.random_range(1..=most) {
             row = if neighbours && step > 0 {
@@ -162,6 +167,7 @@ impl Client {
                 10 => self.claim(&mut open, Row(row)).await?,
                 11 => self.delete_range(&mut open, Row(row)).await?,
                 12 | 13 => self.write_and_take_back(&mut open, Row(row)).await?,
+                14..40 if locks => self.update(&mut open, Row(row)).await?,
                 _ => self.write(&mut open, Row(row)).await?,
             }
         }
@@ -169,7 +175,8 @@ impl Client {
         if self.rng.random_bool(0.15) {
             return impatiently(patience, open.tx.rollback()).await.unwrap_or(Ok(()));
         }
-        let stale = open.reads.iter().flatten().find(|&&row| self.has_changed(&open, row)).copied();
+        let stale = open.reads.iter().copied().find(|&row| self.has_changed(&open, row));
+        let stale = stale.filter(|_| open.isolation == Isolation::Serializable);
         let Open { mut tx, mut commit, .. } = open;
         let durability = self.choose_durability(&mut tx);
         let (id, writes, mut promises) =
@@ -220,7 +227,7 @@ impl Client {
             impatiently(patience, open.tx.get(&self.tables.rows[row.table()], row.key())).await
         {
             let (found, expected) = (found?, self.expect(open, row));
-            open.reads.iter_mut().for_each(|reads| reads.extend([row]));
+            open.reads.insert(row);
             assert!(matches(&found, expected), "{row:?} should be {expected:?}");
         }
         Ok(())
@@ -237,16 +244,15 @@ impl Client {
             return Ok(());
         };
         let found = found?.into_iter().map(|(key, value)| (key.to_vec(), value.to_vec()));
-        open.reads.iter_mut().for_each(|reads| reads.extend(&rows));
+        open.reads.extend(&rows);
         let expected =
             rows.into_iter().filter_map(|row| Some((row.key(), self.expect(open, row)?.bytes())));
         assert!(found.eq(expected), "the scan from {first:?} differs");
         Ok(())
     }
 
-    pub async fn write(&mut self, open: &mut Open, row: Row) -> Result<()> {
-        let (table, key, old) =
-            (self.tables.rows[row.table()].clone(), row.key(), self.expect(open, row));
+    /// What a row that holds `old` is to become.
+    pub fn draw_contents(&mut self, open: &Open, old: Option<Contents>) -> Option<Contents> {
         let len = match old {
             Some(old) if self.rng.random_bool(0.3) => old.len,
             _ if !self.rng.random_bool(self.workload.large_values) => {
@@ -256,7 +262,31 @@ impl Client {
             _ => self.rng.random_range(255_000..300_000),
         };
         let contents = Contents { writer: open.commit.id, variant: self.rng.random(), len };
-        let new = (!self.rng.random_bool(self.workload.deleting)).then_some(contents);
+        (!self.rng.random_bool(self.workload.deleting)).then_some(contents)
+    }
+
+    /// Finds out which commits a transaction sees after its snapshot may have moved, and checks that
+    /// none of the new ones has changed what it had read.
+    pub async fn follow_snapshot(&self, open: &mut Open) -> Result<()> {
+        let ids: Vec<_> = self.model().commits.iter().map(|commit| commit.id).collect();
+        let unseen: Vec<_> = ids.into_iter().filter(|id| !open.visible.contains(id)).collect();
+        let keys: Vec<_> = unseen.iter().map(|id| id.to_be_bytes()).collect();
+        let entries = open.tx.get_many(&self.tables.journal, &keys).await?;
+        let before = open.visible.clone();
+        open.visible
+            .extend(unseen.into_iter().zip(entries).filter_map(|(id, it)| it.and(Some(id))));
+        let model = self.model();
+        for &row in &open.reads {
+            let [then, now] = [&before, &open.visible].map(|visible| model.read(row, visible).0);
+            assert_eq!(then, now, "the snapshot has moved past a change to {row:?}");
+        }
+        Ok(())
+    }
+
+    pub async fn write(&mut self, open: &mut Open, row: Row) -> Result<()> {
+        let (table, key, old) =
+            (self.tables.rows[row.table()].clone(), row.key(), self.expect(open, row));
+        let new = self.draw_contents(open, old);
         let write = async {
             match new {
                 Some(new) if new.variant % 4 == 0 => {

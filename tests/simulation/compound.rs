@@ -1,4 +1,4 @@
-//! A client's operations on parts of values, on ranges and on savepoints.
+//! A client's operations on parts of values, on ranges, on locks and on savepoints.
 
 use rand::RngExt;
 use yieldstore::Result;
@@ -26,6 +26,29 @@ impl Client {
         assert!(matches(&found, expected), "{row:?} should be {expected:?}");
         self.assert_no_lost_update(open, row);
         open.commit.writes.insert(row, expected);
+        Ok(())
+    }
+
+    /// Locks a row or updates it, either of which may wait and move the snapshot.
+    pub async fn update(&mut self, open: &mut Open, row: Row) -> Result<()> {
+        let (table, patience) = (self.tables.rows[row.table()].clone(), self.patience());
+        let new = self.rng.random_bool(0.7).then(|| self.draw_contents(open, None));
+        let before = (patience != usize::MAX).then(|| open.tx.savepoint());
+        let update = async {
+            match new {
+                Some(new) => open.tx.update(&table, row.key(), |_| new.map(Contents::bytes)).await,
+                None => open.tx.lock(&table, row.key()).await,
+            }
+        };
+        let Some(found) = impatiently(patience, update).await.transpose()? else {
+            open.tx.rollback_to(before.expect("it was impatient")).await?;
+            return self.follow_snapshot(open).await;
+        };
+        self.follow_snapshot(open).await?;
+        let old = self.expect(open, row);
+        assert!(matches(&found, old), "{row:?} should have been {old:?}");
+        self.assert_no_lost_update(open, row);
+        open.commit.writes.insert(row, new.unwrap_or(old));
         Ok(())
     }
 

@@ -14,6 +14,7 @@ use yieldstore_runtime::{
 };
 
 use crate::{
+    bank::Teller,
     client::{Client, Workload, impatiently},
     model::Model,
     neighbour::Neighbour,
@@ -264,7 +265,7 @@ impl Scenario {
         Ok(())
     }
 
-    fn start_clients(
+    pub fn start_clients(
         &mut self,
         tables: &Tables,
         durability: Durability,
@@ -289,11 +290,15 @@ impl Scenario {
         let start = |client: Client| tables.db.spawn(client.run(working.clone()));
         let upkeep =
             rng.random_bool(0.3).then(|| tables.db.spawn(client(Rng::from_rng(rng)).keep_up()));
+        let tellers = if rng.random_bool(0.25) { self.most_clients / 2 - 1 } else { 0 };
+        let mut teller = || tables.db.spawn(Teller::run(tables.db.clone(), Rng::from_rng(rng), 8));
+        let tellers: Vec<_> = (0..tellers).map(|_| teller()).collect();
         let count = rng.random_range(1..=self.most_clients);
         (0..count)
             .map(|_| start(client(Rng::from_rng(rng))))
             .chain(lingering)
             .chain(upkeep)
+            .chain(tellers)
             .collect()
     }
 }

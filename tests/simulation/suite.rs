@@ -3,11 +3,13 @@
 //! `YIELDSTORE_SEEDS=n` runs `n` seeds, starting from `YIELDSTORE_SEED` or a random one.
 
 mod availability;
+mod bank;
 mod client;
 mod compound;
 mod damage;
 mod model;
 mod neighbour;
+mod progress;
 mod scenario;
 mod stored;
 mod tables;

@@ -22,8 +22,10 @@
 //!   depend on. Two that would break a condition together therefore conflict, and snapshot
 //!   isolation is enough.
 //! - **Wait first, then claim.** A transaction does whatever may wait for the disk before it writes
-//!   a contended row, so that nobody waits for another's page read. The most contended row goes
-//!   next, so that the loser of a conflict has little to undo.
+//!   a contended row, so that nobody waits for another's page read.
+//! - **One order of locks.** Contended rows are changed with [`Transaction::update`], which may wait
+//!   for them. Stock and customers come first, by their keys, then the district, then the warehouse.
+//!   So nobody deadlocks, and the most contended row is held the shortest.
 //! - **Fixed lengths.** A row keeps its length for life, so an update changes only the bytes of its
 //!   changed fields.
 //!

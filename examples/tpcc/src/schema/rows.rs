@@ -51,6 +51,43 @@ pub async fn write<R: Row>(tx: &mut impl Transaction, key: &Key, row: &R) -> Res
     tx.put(R::TABLE, key, row.as_bytes()).await
 }
 
+/// Changes rows that must exist. `change` gets each row's position, and may get a row again.
+pub(crate) async fn update_many<R: Row>(
+    tx: &mut impl Transaction,
+    keys: &[Key],
+    mut change: impl FnMut(usize, &mut R) + Send,
+) -> Result<()> {
+    let change = |at, old: &[u8]| {
+        let mut row = *R::view(old)?;
+        change(at, &mut row);
+        Ok(Stored(row))
+    };
+    tx.update(R::TABLE, keys, change).await
+}
+
+/// Changes a row that must exist, and returns it as it then is.
+pub(crate) async fn update<R: Row>(
+    tx: &mut impl Transaction,
+    key: &Key,
+    change: impl Fn(&mut R) + Send + Sync,
+) -> Result<R> {
+    let mut changed = R::new_zeroed();
+    let change = |_, row: &mut R| {
+        change(row);
+        changed = *row;
+    };
+    update_many(tx, std::slice::from_ref(key), change).await.map(|()| changed)
+}
+
+/// A row as a value.
+struct Stored<R>(R);
+
+impl<R: Row> AsRef<[u8]> for Stored<R> {
+    fn as_ref(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}
+
 /// The current date, which is never null.
 pub(crate) fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(1, |elapsed| elapsed.as_micros() as u64)

@@ -81,6 +81,39 @@ pub trait Transaction: Send {
     /// Removes `key`.
     fn delete(&mut self, table: Table, key: &Key) -> impl Future<Output = Result<()>> + Send;
 
+    /// Replaces the value of each key by what `change` makes of it and of its position. The keys must
+    /// be there, in order and without repeats. A store that can wait for a row does so here, instead
+    /// of conflicting, and may call `change` for it more than once.
+    fn update<V: AsRef<[u8]> + Send + Sync>(
+        &mut self,
+        table: Table,
+        keys: &[Key],
+        mut change: impl FnMut(usize, &[u8]) -> Result<V> + Send,
+    ) -> impl Future<Output = Result<()>> + Send {
+        async move {
+            let values = match keys {
+                [key] => vec![self.get(table, key).await?],
+                _ => self.get_many(table, keys).await?,
+            };
+            for (at, (key, old)) in keys.iter().zip(values).enumerate() {
+                let new = change(at, &old.ok_or(Error::MissingRow(table, *key))?)?;
+                self.put(table, key, new.as_ref()).await?;
+            }
+            Ok(())
+        }
+    }
+
+    /// Waits for the others that have locked `key`, if the store can wait. It is only a hint, which
+    /// spares transactions a conflict that they would have later.
+    fn lock(&mut self, _table: Table, _key: &Key) -> impl Future<Output = Result<()>> + Send {
+        async { Ok(()) }
+    }
+
+    /// A hint that `key` will be needed while others wait for this transaction.
+    fn prefetch(&mut self, _table: Table, _key: &Key) -> impl Future<Output = Result<()>> + Send {
+        async { Ok(()) }
+    }
+
     /// Shows `visit` each key and value in `keys`, until it breaks or fails.
     fn scan(
         &mut self,

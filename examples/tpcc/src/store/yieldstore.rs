@@ -38,8 +38,13 @@ impl Store for Yieldstore {
     type Task<T: Send + 'static> = ErrInto<JoinHandle<T>, Error>;
 
     fn transact<W: Work>(&self, work: &W) -> impl Future<Output = Result<W::Output>> + Send {
-        let tables = &*self.tables;
-        self.db.transact(move |tx| async move { work.run(&mut Attempt { tx, tables }).await })
+        let Self { db, tables } = self;
+        db.transact(move |mut tx| async move {
+            if !W::READ_ONLY {
+                tx.track_reads();
+            }
+            work.run(&mut Attempt { db, tx, tables }).await
+        })
     }
 
     fn spawn<T: Send + 'static>(
@@ -51,6 +56,7 @@ impl Store for Yieldstore {
 }
 
 struct Attempt<'s> {
+    db: &'s Database,
     tx: TransactionGuard,
     tables: &'s [yieldstore::Table],
 }
@@ -72,6 +78,41 @@ impl Transaction for Attempt<'_> {
 
     async fn delete(&mut self, table: Table, key: &Key) -> Result<()> {
         self.tx.delete(&self.tables[table as usize], key).await?;
+        Ok(())
+    }
+
+    async fn update<V: AsRef<[u8]> + Send + Sync>(
+        &mut self,
+        table: Table,
+        keys: &[Key],
+        mut change: impl FnMut(usize, &[u8]) -> Result<V> + Send,
+    ) -> Result<()> {
+        let rows = &self.tables[table as usize];
+        if keys.len() > 1 {
+            // The misses overlap, and are over before the first row is locked.
+            self.db.begin().get_many(rows, keys).await?;
+        }
+        for (at, key) in keys.iter().enumerate() {
+            // A failure deletes the row, but also fails the transaction.
+            let mut failure = None;
+            let change = |old: Option<&[u8]>| {
+                let new = old.ok_or(Error::MissingRow(table, *key)).and_then(|old| change(at, old));
+                new.map_err(|error| failure = Some(error)).ok()
+            };
+            self.tx.update(rows, key, change).await?;
+            failure.map_or(Ok(()), Err)?;
+        }
+        Ok(())
+    }
+
+    async fn lock(&mut self, table: Table, key: &Key) -> Result<()> {
+        self.tx.lock(&self.tables[table as usize], key).await?;
+        Ok(())
+    }
+
+    /// It reads in another transaction, so that a change to the row cannot cost this one an attempt.
+    async fn prefetch(&mut self, table: Table, key: &Key) -> Result<()> {
+        self.db.begin().get(&self.tables[table as usize], key).await?;
         Ok(())
     }
 

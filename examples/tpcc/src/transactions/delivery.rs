@@ -2,8 +2,8 @@
 
 use crate::{
     Direction, Receipt, Result, Table, Transaction, Work,
-    keys::DistrictId,
-    rows::{Customer, DISTRICTS, MAX_LINES, Order, OrderLine, Row, now, write},
+    keys::{self, DistrictId},
+    rows::{Customer, DISTRICTS, MAX_LINES, Order, OrderLine, Row, now, update_many, write},
     schema::first_order_id,
     schema::random::Random,
 };
@@ -27,6 +27,9 @@ impl Work for Delivery {
     type Output = Receipt;
 
     async fn run(&self, tx: &mut impl Transaction) -> Result<Receipt> {
+        // Two Deliveries of a warehouse would pick the same orders, so they take turns at a key that
+        // no row has.
+        tx.lock(Table::NewOrder, &keys::warehouse(self.warehouse)).await?;
         let mut orders = [0; DISTRICTS];
         let mut due = Vec::with_capacity(DISTRICTS);
         for (at, id) in DistrictId::all_of(self.warehouse).into_iter().enumerate() {
@@ -50,9 +53,9 @@ impl Work for Delivery {
             customer_keys.push(id.customer(row.customer));
             line_keys.extend((1..=row.line_count).map(|line| id.order_line(order, line)));
         }
-        let customers = tx.get_many(Table::Customer, &customer_keys).await?;
         let lines = tx.get_many(Table::OrderLine, &line_keys).await?;
 
+        let mut amounts_cents = [0; DISTRICTS];
         let mut lines = line_keys.iter().zip(&lines);
         for (at, key) in order_keys.iter().enumerate() {
             tx.delete(Table::NewOrder, key).await?;
@@ -60,16 +63,18 @@ impl Work for Delivery {
             order.carrier = self.carrier;
             write(tx, key, &order).await?;
 
-            let mut customer = *Customer::found(&customer_keys[at], customers[at].as_deref())?;
             for (key, line) in lines.by_ref().take(order.line_count.into()) {
                 let mut line = *OrderLine::found(key, line.as_deref())?;
                 line.delivery_date = self.date;
                 write(tx, key, &line).await?;
-                customer.balance_cents += line.amount_cents;
+                amounts_cents[at] += line.amount_cents;
             }
-            customer.delivery_count += 1;
-            write(tx, &customer_keys[at], &customer).await?;
         }
+        let credit = |at: usize, customer: &mut Customer| {
+            customer.balance_cents += amounts_cents[at];
+            customer.delivery_count += 1;
+        };
+        update_many(tx, &customer_keys, credit).await?;
         Ok(Receipt::Delivery { warehouse: self.warehouse, orders, date: self.date })
     }
 }

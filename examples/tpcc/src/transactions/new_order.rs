@@ -8,7 +8,7 @@ use crate::{
     keys::{self, DistrictId},
     rows::{
         Customer, District, ITEMS, Item, MAX_LINES, Order, OrderLine, Row, Stock, Warehouse, now,
-        read, write,
+        read, update, update_many, write,
     },
     schema::random::Random,
 };
@@ -57,19 +57,21 @@ impl Work for NewOrder {
         let count = usize::from(self.line_count);
         let lines = &self.lines[..count];
         let item_keys = self.lines.map(|line| keys::item(line.item));
-        let stock_keys = self.lines.map(|line| keys::stock(line.supplier, line.item));
+        let customer_key = id.customer(self.customer);
 
         let items = tx.get_many(Table::Item, &item_keys[..count]).await?;
-        let stocks = tx.get_many(Table::Stock, &stock_keys[..count]).await?;
-        let discount = read::<Customer>(tx, &id.customer(self.customer)).await?.discount;
-        let warehouse_tax = read::<Warehouse>(tx, &keys::warehouse(id.warehouse)).await?.tax;
-        let mut district: District = read(tx, &id.key()).await?;
-        let order = district.next_order;
+        tx.prefetch(Table::Customer, &customer_key).await?;
+        tx.prefetch(Table::OrderByCustomer, &id.order_by_customer(self.customer, u32::MAX)).await?;
+        // Clause 2.4.2.3 has the valid lines done before an unused item rolls them back.
+        let valid = items.iter().take_while(|item| item.is_some()).count();
+        let supplies = take_stock(tx, id, &lines[..valid]).await?;
+        let district = update(tx, &id.key(), |it: &mut District| it.next_order += 1).await?;
+        let order = district.next_order - 1;
 
-        // The index entry is the one write whose page is likely to be on disk, so it goes first.
+        // Payments change these two rows, so they are read once there is nothing left to wait for.
+        let discount = read::<Customer>(tx, &customer_key).await?.discount;
+        let warehouse_tax = read::<Warehouse>(tx, &keys::warehouse(id.warehouse)).await?.tax;
         tx.put(Table::OrderByCustomer, &id.order_by_customer(self.customer, order), &[]).await?;
-        district.next_order += 1;
-        write(tx, &id.key(), &district).await?;
         let row = Order {
             customer: self.customer,
             entry_date: self.date,
@@ -82,35 +84,53 @@ impl Work for NewOrder {
 
         let mut total_cents = 0;
         for (at, line) in lines.iter().enumerate() {
-            // Clause 2.4.2.3 has the valid lines done before the unused item rolls them back.
-            let Some(item) = items[at].as_deref() else { return Err(Error::UnusedItem) };
-            let item = Item::view(item)?;
-            let key = &stock_keys[at];
-            // An earlier line for the same item has made the prefetched row stale.
-            let mut stock = if lines[..at].iter().any(|earlier| earlier.item == line.item) {
-                read(tx, key).await?
-            } else {
-                *Stock::found(key, stocks[at].as_deref())?
-            };
-            take(&mut stock, line.quantity, line.supplier != id.warehouse);
-            write(tx, key, &stock).await?;
-
+            let item = Item::view(items[at].as_deref().ok_or(Error::UnusedItem)?)?;
             let row = OrderLine {
                 item: line.item,
                 supply_warehouse: line.supplier,
                 delivery_date: 0,
                 quantity: line.quantity,
                 amount_cents: i64::from(line.quantity) * item.price_cents,
-                district_info: stock.district_info[usize::from(id.number) - 1],
+                district_info: supplies[at].district_info,
             };
             write(tx, &id.order_line(order, at as u8 + 1), &row).await?;
             total_cents += row.amount_cents;
-            black_box(is_original(&item.data) && is_original(&stock.data));
+            black_box(is_original(&item.data) && supplies[at].is_original);
         }
         let taxed = i64::from(10_000 + warehouse_tax + district.tax);
         black_box(total_cents * (10_000 - i64::from(discount)) * taxed / 100_000_000);
         Ok(Receipt::NewOrder { district: id, order, date: self.date })
     }
+}
+
+/// What an order line learns from its stock row.
+#[derive(Clone, Copy, Default)]
+struct Supply {
+    district_info: [u8; 24],
+    is_original: bool,
+}
+
+/// Takes each line's quantity from its stock. Several lines can have the same stock row.
+async fn take_stock(
+    tx: &mut impl Transaction,
+    id: DistrictId,
+    lines: &[Line],
+) -> Result<[Supply; MAX_LINES]> {
+    let mut rows: Vec<_> = lines.iter().map(|line| (line.supplier, line.item)).collect();
+    rows.sort_unstable();
+    rows.dedup();
+    let keys: Vec<_> = rows.iter().map(|&(supplier, item)| keys::stock(supplier, item)).collect();
+    let mut supplies = [Supply::default(); MAX_LINES];
+    let take_lines = |at: usize, stock: &mut Stock| {
+        for (line, supply) in lines.iter().zip(&mut supplies) {
+            if (line.supplier, line.item) == rows[at] {
+                take(stock, line.quantity, line.supplier != id.warehouse);
+                let district_info = stock.district_info[usize::from(id.number) - 1];
+                *supply = Supply { district_info, is_original: is_original(&stock.data) };
+            }
+        }
+    };
+    update_many(tx, &keys, take_lines).await.map(|()| supplies)
 }
 
 fn take(stock: &mut Stock, quantity: u8, remote: bool) {

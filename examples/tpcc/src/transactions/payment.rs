@@ -4,7 +4,7 @@ use super::{any_district, customer::CustomerChoice};
 use crate::{
     Receipt, Result, Transaction, Work,
     keys::{self, DistrictId},
-    rows::{Customer, District, History, Warehouse, joined, now, read, trimmed, write},
+    rows::{Customer, District, History, Warehouse, joined, now, trimmed, update, write},
     schema::random::Random,
 };
 
@@ -60,16 +60,11 @@ impl Work for Payment {
         let warehouse_key = keys::warehouse(self.district.warehouse);
         let number = self.customer.find(tx, self.customer_district).await?;
         let customer_key = self.customer_district.customer(number);
-        let mut customer: Customer = read(tx, &customer_key).await?;
-        let mut district: District = read(tx, &id.key()).await?;
-        let mut warehouse: Warehouse = read(tx, &warehouse_key).await?;
-
-        warehouse.ytd_cents += self.amount_cents;
-        write(tx, &warehouse_key, &warehouse).await?;
-        district.ytd_cents += self.amount_cents;
-        write(tx, &id.key(), &district).await?;
-        self.charge(number, &mut customer);
-        write(tx, &customer_key, &customer).await?;
+        let cents = self.amount_cents;
+        update(tx, &customer_key, |customer| self.charge(number, customer)).await?;
+        let district = update(tx, &id.key(), |it: &mut District| it.ytd_cents += cents).await?;
+        let warehouse =
+            update(tx, &warehouse_key, |it: &mut Warehouse| it.ytd_cents += cents).await?;
         let history = History {
             customer_warehouse: self.customer_district.warehouse,
             customer_district: self.customer_district.number,

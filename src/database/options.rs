@@ -85,8 +85,8 @@ impl Options {
     }
 
     /// About the most log, in bytes, that recovery has to replay: 1 MiB or more. By default it is the
-    /// size of the cache and far memory, kept between 256 MiB and 4 GiB. A rollback never waits for
-    /// the log, so a huge one can exceed it.
+    /// size of the cache and far memory, kept between 256 MiB and 4 GiB. A huge rollback can exceed it.
+    /// It is lowered to an eighth of the space that the volume has free at open, if that is less.
     ///
     /// A larger log writes each changed page less often, and takes longer to recover.
     pub fn log_size(self, bytes: usize) -> Self {

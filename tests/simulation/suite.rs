@@ -7,6 +7,7 @@ mod bank;
 mod client;
 mod compound;
 mod damage;
+mod full_disk;
 mod model;
 mod neighbour;
 mod progress;
@@ -64,6 +65,9 @@ fn crashes_and_faults_lose_nothing() {
     let (crashes, reached) = (AtomicU64::new(0), Mutex::new(BTreeMap::<Rare, u64>::new()));
     let seeds = for_seeds(300, |seed| {
         let mut scenario = Scenario::new(seed, None);
+        if seed % 2 == 0 {
+            scenario.simulation.use_small_groups();
+        }
         crashes.fetch_add(scenario.run_to_the_end(), Relaxed);
         let mut reached = reached.lock().unwrap();
         scenario

@@ -36,6 +36,12 @@ rare_paths! {
     CommitsPruned,
     RowArchived,
     ArchiveRead,
+    OlderVersionRead,
+    ArchivePruned,
+    WriterDeclaredLong,
+    PinnedPagesRevisited,
+    ShortcutTaken,
+    RootMoved,
     LargeValueRetired,
     LeavesRepacked,
     ContentionSplit,
@@ -109,6 +115,12 @@ pub fn has_small_groups() -> bool {
         return true;
     }
     false
+}
+
+/// False, except for every other call or so in a simulation.
+#[inline(always)]
+pub fn now_and_then() -> bool {
+    is_simulated() && crate::local::random().is_multiple_of(2)
 }
 
 /// Whether a simulation is driving this thread.

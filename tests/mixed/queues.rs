@@ -6,7 +6,11 @@ use futures::TryStreamExt;
 use rand::RngExt;
 use yieldstore::{Database, Result, Table, Transaction};
 
-use crate::{common, page_visits, rows::load, snapshots::open};
+use crate::{
+    common, page_visits,
+    rows::load,
+    snapshots::{age, open},
+};
 
 async fn pop(tx: &mut Transaction, table: &Table, from_back: bool) -> Result<Option<u64>> {
     let mut rows = if from_back { tx.scan(table).rev() } else { tx.scan(table) };
@@ -35,6 +39,28 @@ async fn draining_both_ends_in_one_transaction_costs_a_constant_a_pop() -> Resul
         db.close().await?;
     }
     Ok(())
+}
+
+#[tokio::test]
+async fn an_old_transaction_drains_a_queue_without_passing_archived_tombstones_again() -> Result<()>
+{
+    const LEN: u64 = 20_000;
+    let folder = common::folder();
+    let db = open(&folder).await?;
+    let table = load(&db, 2 * LEN).await?;
+    let _reader = db.begin();
+    let mut tx = db.begin();
+    tx.delete_range(&table, ..LEN.to_be_bytes()).await?;
+    tx.commit().await?;
+    let mut tx = db.begin();
+    age(&db, 2).await?;
+    let before = page_visits(&db);
+    for key in LEN..2 * LEN {
+        assert_eq!(pop(&mut tx, &table, false).await?, Some(key));
+    }
+    let visits = page_visits(&db) - before;
+    assert!(visits < 20 * LEN, "{visits} visits for {LEN} pops");
+    db.close().await
 }
 
 #[tokio::test]

@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use yieldstore_bufpool::PageId;
 use yieldstore_index::{MAX_KEY_LEN, Tree};
-use yieldstore_runtime::{Error, ErrorKind, Result};
+use yieldstore_runtime::{
+    Error, ErrorKind, Result,
+    test_hooks::{self, Rare},
+};
 
 use crate::{
     catalog::{self, Entry, HIDDEN_MARK, HiddenTable, Role, TableRef, TableState},
@@ -158,11 +161,13 @@ impl<'a> Schema<'a> {
         let found = transaction.find(name).await?.filter(|(tree, _)| tree.0 >= end);
         let Some((old, types)) = found else { return Ok(()) };
         let moved = transaction.move_root(name, old, &types).await;
-        if let Ok(false) = moved {
+        if let Ok(None) = moved {
             return transaction.0.rollback().await;
         }
-        if transaction.conclude(moved).await?.is_some() {
+        if let Some(new) = transaction.conclude(moved).await?.flatten() {
+            engine.catalog().open(new).set_root(new);
             engine.gc().free_later(old);
+            test_hooks::reached(Rare::RootMoved);
         }
         Ok(())
     }
@@ -198,19 +203,19 @@ impl CatalogTransaction {
         Ok(tree)
     }
 
-    /// Says whether a lower page was free. The old root gets its hidden entry first, so that it is
+    /// Returns the new root, if a lower page was free. The old root gets its hidden entry first, so that it is
     /// never without one.
-    async fn move_root(&mut self, name: &str, old: Tree, types: &[u8]) -> Result<bool> {
+    async fn move_root(&mut self, name: &str, old: Tree, types: &[u8]) -> Result<Option<Tree>> {
         let hidden = Entry::untyped(old, Role::User).encode();
         self.0.put(TableRef::CATALOG, &HiddenTable::Dropped(old).name(), &hidden).await?;
         let new = self.0.create_tree().await?;
         if new.0 > old.0 {
-            return Ok(false);
+            return Ok(None);
         }
         let entry = Entry { tree: new, role: Role::User, types };
         self.0.write(TableRef::CATALOG, name.as_bytes(), Content::Inline, &entry.encode()).await?;
         self.0.move_root_at_commit(old, new);
-        Ok(true)
+        Ok(Some(new))
     }
 
     /// The new entry goes in first, so that the tree is never without one.

@@ -2,6 +2,7 @@
 
 mod caching;
 mod far_memory;
+mod idle_readers;
 mod leaves;
 mod lookups;
 mod scans;
@@ -41,6 +42,10 @@ enum Study {
     OldQueue,
     /// TPC-C beside an open snapshot
     OldTpcc,
+    /// Overwrites of a few rows beside 1 and 20 open snapshots, on the smallest cache
+    IdleReaders,
+    /// The CPU time of a commit beside 100,000 open snapshots
+    ManySnapshots,
     /// Two workers that update neighbouring rows
     ContentionSplit,
     /// How full the leaves are after deleting 70% of the rows
@@ -124,6 +129,8 @@ fn measure(setup: &Setup, study: Study) -> Result<Vec<Finding>> {
         Study::ReadAhead => scans::read_ahead(setup),
         Study::OldQueue => snapshots::queue(setup),
         Study::OldTpcc => snapshots::tpcc(setup),
+        Study::IdleReaders => idle_readers::few(setup),
+        Study::ManySnapshots => idle_readers::many(setup),
         Study::ContentionSplit => leaves::contention_split(setup),
         Study::Xmerge => leaves::xmerge(setup),
         Study::FarMemory => far_memory::tpcc(setup),

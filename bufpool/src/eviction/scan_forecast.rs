@@ -27,11 +27,13 @@ const VISIT_WEIGHT: f32 = 0.01;
 /// A lone scan keeps what it reads until that is one part in this many of the cache.
 const KEPT_SHARE: usize = 16;
 const MAX_READ_AHEAD: usize = 1024;
+/// Valuing a page costs a step for each scan in the forecast, so further scans are only counted.
+const MAX_FORECAST_SCANS: usize = 64;
 
 /// The tracked scans, and the positions that they have given to pages.
 pub(crate) struct ScanForecast {
     scans: Mutex<Vec<Arc<ScanProgress>>>,
-    /// The length of `scans`, which can be read without its lock.
+    /// The number of scans, with those that `scans` has no room for.
     count: AtomicUsize,
     /// A packed [`Visit`] for each table entry that is [`Flags::SCANNED`].
     visits: Mapping<AtomicU64>,
@@ -122,7 +124,10 @@ impl ScanForecast {
             position: AtomicU32::new(start),
             pages_read: AtomicUsize::new(0),
         });
-        self.scans.lock().push(progress.clone());
+        let mut scans = self.scans.lock();
+        if scans.len() < MAX_FORECAST_SCANS {
+            scans.push(progress.clone());
+        }
         self.count.fetch_add(1, Relaxed);
         TrackedScan { forecast: self, cache, progress }
     }

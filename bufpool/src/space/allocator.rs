@@ -7,10 +7,11 @@
 use std::{ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
+use yieldstore_runtime::test_hooks;
 use yieldstore_wal::LogId;
 
 use super::{
-    bitmap::{Bitmap, bit_of, bitmap_of, group_of, page_at},
+    bitmap::{Bitmap, RESERVED_PAGES, bit_of, bitmap_of, group_of, page_at},
     fence::{Fence, Reach},
 };
 use crate::{
@@ -85,7 +86,9 @@ impl Allocator {
         log: LogId,
     ) -> Attempt<Allocation<'a>> {
         let bitmap = Bitmap::latch(cache, 0)?;
-        match bitmap.find_free_run(0, 1).filter(|bits| bits.end <= ROOT_PAGES) {
+        // A simulation has few tables, so it often keeps no page but the catalog's, to get roots to move.
+        let kept = if test_hooks::now_and_then() { RESERVED_PAGES + 1 } else { ROOT_PAGES };
+        match bitmap.find_free_run(0, 1).filter(|bits| bits.end <= kept) {
             Some(bits) => self.hold(bitmap, 0, bits),
             None => {
                 drop(bitmap);

@@ -17,8 +17,9 @@ const LEAK_MARK: [u8; 2] = [HIDDEN_MARK, b'l'];
 pub(crate) enum HiddenTable {
     /// The replaced large values that the archive may still point to.
     Retired,
-    /// One of the archive's trees. The number only keeps their names apart.
-    Archive(u64),
+    /// One of the archive's trees. The clock at the open and a number keep their names apart, also
+    /// from a tree that damage has kept an earlier open from freeing.
+    Archive(Timestamp, u64),
     /// A user's table, or the place that its root has moved from, until its pages have been freed.
     Dropped(Tree),
 }
@@ -29,7 +30,10 @@ impl HiddenTable {
         let mut name = Bytes::from_slice(&[HIDDEN_MARK]);
         match self {
             Self::Retired => {}
-            Self::Archive(number) => name.extend([b'a'].into_iter().chain(number.to_be_bytes())),
+            Self::Archive(opened, number) => {
+                name.push(b'a');
+                name.extend([opened.0, number].into_iter().flat_map(u64::to_be_bytes));
+            }
             Self::Dropped(tree) => name.extend(tree.0.number().to_le_bytes()),
         }
         name

@@ -58,6 +58,12 @@ impl TableState {
         (root & DROPPED == 0).then(|| TableRef { id: self.id, tree: Tree(PageId::data(root)) })
     }
 
+    /// Sends the table's handles to a new root, under [`Catalog::lock_roots`]. The move must be
+    /// durable, or a crash could keep undo records that name a root which it has lost.
+    pub(crate) fn set_root(&self, tree: Tree) {
+        self.root.store(tree.0.number(), SeqCst);
+    }
+
     pub(crate) fn set_dropped(&self, is_dropped: bool) {
         if is_dropped {
             self.root.fetch_or(DROPPED, SeqCst);
@@ -104,12 +110,10 @@ impl Catalog {
         TableRef { id: self.open(tree).id, tree }
     }
 
-    /// Lists the table at `old` under `new` too, and sends its handles there. Call this under
-    /// [`lock_roots`](Self::lock_roots), before the catalog's new entry is visible.
+    /// Lists the table at `old` under `new` too. Call this before the catalog's new entry is visible.
     pub(crate) fn move_root(&self, old: Tree, new: Tree) {
         let state = self.open(old);
-        self.open.lock().by_root.insert(new.0, state.clone());
-        state.root.store(new.0.number(), SeqCst);
+        self.open.lock().by_root.insert(new.0, state);
     }
 
     /// Forgets a root that nobody can reach any more. Returns its table, if that ends with it.

@@ -56,6 +56,8 @@ pub(super) async fn empty_undo_logs(
         runtime.spawn_on(number, async move { gc::clean_up_all(&store, log, head, &live).await })
     });
     join_all(cleanups).await.into_iter().try_for_each(Result::flatten)?;
+    // A second recovery could not repeat a rollback in a tree whose root is gone.
+    wal.make_durable(&wal.latest()).await?;
     gc::free_hidden_tables(store).await?;
 
     wal.make_durable(&wal.latest()).await?;

@@ -60,7 +60,7 @@ impl Collector {
     ) -> Self {
         Self {
             cutoff: Cutoff::at(store.oracle().horizon()),
-            archive: Arc::new(ArchiveWriter::new(board.clone())),
+            archive: Arc::new(ArchiveWriter::new(board.clone(), store.oracle().clock())),
             runtime,
             store,
             board,
@@ -154,7 +154,9 @@ impl Collector {
                     Ok((log, false))
                 }
             };
-            if on_each_log(&self.runtime, &mut self.logs, archive).await? {
+            let is_full = on_each_log(&self.runtime, &mut self.logs, archive).await?;
+            self.archive.set_interrupted(is_full);
+            if is_full {
                 return Ok(false);
             }
         }

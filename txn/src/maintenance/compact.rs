@@ -3,6 +3,7 @@
 
 use std::sync::{Arc, Weak};
 
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream::FuturesUnordered};
 use yieldstore_bufpool::{EditClass, PageId, Pool};
 use yieldstore_index::{LeafCopy, Leaves, Tree};
 use yieldstore_runtime::{
@@ -90,6 +91,7 @@ impl Compaction {
     }
 
     async fn move_roots(&self, end: PageId) -> Result<()> {
+        let end = test_hooks::scaled(end, PageId::data(64));
         let tables = schema::list_tables(&self.begin()).await?;
         for info in tables.into_iter().filter(|info| info.table.tree().0 >= end) {
             self.ensure_wanted()?;
@@ -129,6 +131,8 @@ impl Compaction {
 
     async fn move_values(&self, table: TableRef, leaf: &LeafCopy, end: PageId) -> Result<()> {
         let node = leaf.node();
+        // The leaf's commits wait for the disk together.
+        let mut commits = FuturesUnordered::new();
         for index in 0..node.count() {
             if Header::read(leaf.page(), node.payload(index).offset).content == Content::Large {
                 match self.move_value(table, &node.key(index), end).await {
@@ -138,28 +142,35 @@ impl Compaction {
                             error.kind(),
                             ErrorKind::Conflict | ErrorKind::LimitReached | ErrorKind::DiskFull
                         ) => {}
-                    outcome => outcome?,
+                    outcome => commits.extend(outcome?.map(|moved| moved.commit(true))),
                 }
+                // The first poll of a commit releases its row.
+                commits.next().now_or_never().flatten().transpose()?;
             }
         }
-        Ok(())
+        commits.try_collect().await
     }
 
-    /// Writes the row again with the same value, in an ordinary transaction.
-    async fn move_value(&self, table: TableRef, key: &[u8], end: PageId) -> Result<()> {
+    /// Writes the row again with the same value, in an ordinary transaction that is left to commit.
+    async fn move_value(
+        &self,
+        table: TableRef,
+        key: &[u8],
+        end: PageId,
+    ) -> Result<Option<Transaction>> {
         // A transaction cannot read a value while it writes one, so there are two. The source begins
         // second: if it sees a newer value than the target does, the target's write conflicts.
         let mut target = self.begin();
         let source = self.begin();
-        let Some(value) = source.open_value(table, key).await? else { return Ok(()) };
+        let Some(value) = source.open_value(table, key).await? else { return Ok(None) };
         if !value.reaches(end) {
-            return Ok(());
+            return Ok(None);
         }
         if let Err(error) = target.copy_value(table, key, &value, Some(end)).await {
             return target.rollback().await.and(Err(error));
         }
         test_hooks::reached(Rare::ValueRelocated);
-        target.commit(true).await
+        Ok(Some(target))
     }
 }
 

@@ -61,6 +61,7 @@ impl<'a> History<'a> {
                 return Err(malformed());
             }
             if let Some(Shortcut::To(target)) = record.shortcut {
+                test_hooks::reached(Rare::ShortcutTaken);
                 address = target;
                 continue;
             }
@@ -137,6 +138,7 @@ impl View<'_> {
         let mut limit = OlderKey::below(entry.row(), Timestamp(self.snapshot().at.0 + 1));
         while let Some((key, version)) = archive.older_below(pool, limit).await? {
             if self.sees(version.header) {
+                test_hooks::reached(Rare::OlderVersionRead);
                 return Ok(Some(version));
             }
             limit = key;

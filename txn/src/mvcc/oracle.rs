@@ -217,7 +217,7 @@ impl Oracle {
     /// Takes back the slot of a writer whose undo is complete.
     pub(crate) fn finish_abort(&self, writer: WriterId, wal: &Wal) {
         let mut state = self.state.lock();
-        state.remove_unsettled(writer.stamp);
+        state.remove_unsettled(writer.stamp, None);
         self.release(state, writer, wal);
     }
 
@@ -235,9 +235,9 @@ impl Oracle {
         while let Some(commit) =
             state.committed.pop_front_if(|commit| wal.is_durable(commit.record))
         {
-            state.remove_unsettled(commit.stamp);
+            state.remove_unsettled(commit.stamp, Some(commit.at));
         }
-        let max_horizon = state.unsettled.first().map_or(state.clock.0 + 1, |stamp| stamp.0);
+        let max_horizon = state.max_horizon().0;
         let watermark =
             state.unsettled_long.first().map_or(max_horizon, |it| it.0.min(max_horizon));
         self.published.watermark.store(watermark, Release);
@@ -326,15 +326,46 @@ impl Oracle {
 }
 
 impl State {
-    fn remove_unsettled(&mut self, stamp: Timestamp) {
+    /// A long writer counts as having finished when it gave up its rows, at `committed_at`, and not
+    /// when that became durable. So it comes before the next writer of any of those rows.
+    fn remove_unsettled(&mut self, stamp: Timestamp, committed_at: Option<Timestamp>) {
         if !self.unsettled.remove(&stamp) && self.unsettled_long.remove(&stamp) {
-            let now = self.tick();
-            self.finished_long.push((stamp, now));
+            let finished = committed_at.unwrap_or_else(|| self.tick());
+            self.finished_long.push((stamp, finished));
         }
+    }
+
+    /// The horizon must wait for an ordinary writer's stamp, and for the time of a long writer's
+    /// commit until that is durable.
+    fn max_horizon(&self) -> Timestamp {
+        let first = self.unsettled.first().copied().unwrap_or(Timestamp(self.clock.0 + 1));
+        self.committed.front().map_or(first, |commit| commit.at.min(first))
     }
 
     fn tick(&mut self) -> Timestamp {
         self.clock.0 += 1;
         self.clock
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_writer_is_collected_before_whoever_overwrites_its_rows() {
+        let oracle = Oracle::new(Timestamp(0), 1);
+        let long = oracle.begin_writing().unwrap();
+        oracle.declare_long(long.stamp);
+        let at = oracle.state.lock().tick();
+        oracle.state.lock().committed.push_back(Commit { stamp: long.stamp, at, record: Gsn(0) });
+        let next = oracle.begin_writing().unwrap();
+
+        let mut state = oracle.state.lock();
+        assert_eq!(state.max_horizon(), at, "the commit is not durable yet");
+        state.committed.clear();
+        state.remove_unsettled(long.stamp, Some(at));
+        assert_eq!(state.finished_long, [(long.stamp, at)]);
+        assert!(at < next.stamp && state.max_horizon() == next.stamp);
     }
 }

@@ -19,6 +19,9 @@ use crate::{
     },
 };
 
+/// A short rollback never waits, since others may be waiting for its rows.
+const UNTHROTTLED_RECORDS: usize = 1024;
+
 /// Undoes the records of one transaction.
 #[derive(Clone, Copy)]
 pub(crate) struct Rollback<'a> {
@@ -49,7 +52,12 @@ impl<'a> Rollback<'a> {
             }
             _ => Ok(()),
         };
+        let mut undone = 0;
         while *last != until {
+            undone += 1;
+            if undone > UNTHROTTLED_RECORDS && self.store.oracle().horizon() < Timestamp::MAX {
+                self.wait_for_room().await;
+            }
             let address = *last;
             prefetcher.fetch_page(pool, address.page()).await;
             prefetcher.fetch_rows(pool, address, touch).await;
@@ -69,6 +77,13 @@ impl<'a> Rollback<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Waits until the checkpointer would let a writer go on. A long rollback that outran it would
+    /// keep every writer waiting. This only paces, so it can never refuse the rollback.
+    async fn wait_for_room(self) {
+        let pool = self.store.pool();
+        let _ = pool.run(|| pool.edit(self.log, EditClass::New).map(drop)).await;
     }
 
     /// Marks a record as undone although `error` has prevented that, if nobody can come to see its

@@ -9,6 +9,7 @@ use yieldstore_runtime::{Result, local};
 use super::Transaction;
 use crate::{
     catalog::TableRef,
+    mvcc::View,
     row::{Bytes, Content, Header, Version, body, bytes, malformed_row, successor},
 };
 
@@ -60,38 +61,33 @@ impl Rows {
         let _ = if reverse { self.entries.next_back() } else { self.entries.next() };
     }
 
-    /// Moves past the tombstones that the copy begins with. If they are many, the transaction keeps
-    /// the range that they cover, within the copy's `bounds`.
+    /// Moves past the tombstones that come next and that `view` sees. Returns their number, and how
+    /// many of them other transactions wrote.
     #[inline]
-    fn skip_tombstones(
-        &mut self,
-        transaction: &Transaction,
-        table: TableRef,
-        (low, high): (&[u8], Option<&[u8]>),
-        reverse: bool,
-    ) {
-        let view = transaction.view();
-        let all = self.entries.len();
+    fn skip_tombstones(&mut self, view: View<'_>, reverse: bool) -> (usize, usize) {
+        let mut skipped = 0;
         let mut foreign = 0;
         while let Some(index) = self.peek(reverse) {
             let header = Header::read(self.leaf.page(), self.leaf.node().payload(index).offset);
             if header.content != Content::Tombstone || !view.sees(header) {
                 break;
             }
+            skipped += 1;
             foreign += usize::from(!view.is_own(header));
             self.skip(reverse);
         }
-        let skipped = all - self.entries.len();
-        if skipped < MANY_TOMBSTONES && (skipped == 0 || skipped < all) {
-            return;
-        }
-        view.store().note_passed_tombstones(foreign);
-        let ranges = &transaction.empty_ranges;
-        match self.peek(reverse).map(|index| self.leaf.node().key(index)) {
-            Some(key) if reverse => ranges.add(table.id(), &successor(&key), high),
-            Some(key) => ranges.add(table.id(), low, Some(&key)),
-            None => ranges.add(table.id(), low, high),
-        }
+        (skipped, foreign)
+    }
+
+    fn is_at_tombstone(&self, view: View<'_>, reverse: bool) -> bool {
+        self.peek(reverse).is_some_and(|index| {
+            let header = Header::read(self.leaf.page(), self.leaf.node().payload(index).offset);
+            header.content == Content::Tombstone && view.sees(header)
+        })
+    }
+
+    fn next_key(&self, reverse: bool) -> Option<Vec<u8>> {
+        self.peek(reverse).map(|index| self.leaf.node().key(index))
     }
 
     fn row(&self, pool: &Pool, reverse: bool) -> Result<Option<(Bytes, Version)>> {
@@ -271,14 +267,74 @@ impl Cursor<'_> {
             rows.entries = rows.leaf.entries_between(low, high);
         }
         self.transaction.note_range(self.table, low, high);
-        if self.archived.as_ref().is_none_or(|rows| rows.entries.is_empty()) {
-            self.rows.skip_tombstones(self.transaction, self.table, (low, high), self.reverse);
-        }
+        let range =
+            EmptyStart { transaction: self.transaction, table: self.table, reverse: self.reverse };
+        range.skip(&mut self.rows, self.archived.as_deref_mut(), low, high);
         match fence {
             Some(fence) if self.reverse => fence[..].clone_into(self.high.get_or_insert_default()),
             Some(fence) => fence[..].clone_into(&mut self.low),
             None => self.exhausted = true,
         }
         Ok(())
+    }
+}
+
+/// Passes the tombstones that a cursor's new copies begin with.
+struct EmptyStart<'t> {
+    transaction: &'t Transaction,
+    table: TableRef,
+    reverse: bool,
+}
+
+impl EmptyStart<'_> {
+    /// If they are many, the transaction keeps the range that they cover, within the copies' bounds.
+    #[inline]
+    fn skip(
+        &self,
+        rows: &mut Rows,
+        mut archived: Option<&mut Rows>,
+        low: &[u8],
+        high: Option<&[u8]>,
+    ) {
+        let view = self.transaction.view();
+        let reverse = self.reverse;
+        let mut skipped = 0;
+        let mut foreign = 0;
+        loop {
+            // A tombstone in the tree hides the archived row of its key, so the two go together.
+            if let Some(archived) = archived.as_deref_mut() {
+                skipped += archived.skip_tombstones(view, reverse).0;
+            }
+            let Some(shadowed) = archived.as_deref().and_then(|rows| rows.next_key(reverse)) else {
+                let counts = rows.skip_tombstones(view, reverse);
+                skipped += counts.0;
+                foreign += counts.1;
+                break;
+            };
+            let Some(key) = rows.next_key(reverse) else { break };
+            let is_beyond = if reverse { key < shadowed } else { key > shadowed };
+            if is_beyond || !rows.is_at_tombstone(view, reverse) {
+                break;
+            }
+            rows.skip(reverse);
+            skipped += 1;
+            if let Some(archived) = archived.as_deref_mut().filter(|_| key == shadowed) {
+                archived.skip(reverse);
+            }
+        }
+        let is_all =
+            rows.entries.is_empty() && archived.as_ref().is_none_or(|it| it.entries.is_empty());
+        if skipped == 0 || skipped < MANY_TOMBSTONES && !is_all {
+            return;
+        }
+        view.store().note_passed_tombstones(foreign);
+        let next =
+            [Some(rows), archived].into_iter().flatten().filter_map(|it| it.next_key(reverse));
+        let ranges = &self.transaction.empty_ranges;
+        match if reverse { next.max() } else { next.min() } {
+            Some(key) if reverse => ranges.add(self.table.id(), &successor(&key), high),
+            Some(key) => ranges.add(self.table.id(), low, Some(&key)),
+            None => ranges.add(self.table.id(), low, high),
+        }
     }
 }

@@ -165,24 +165,32 @@ impl Job<'_> {
     async fn walk(self, table: TableRef, key: &[u8], wanted: Header) -> Result<()> {
         let store = self.editor.store();
         let pool = store.pool();
-        if self.archive.contains(self.editor, (table, key), wanted).await? {
+        if !self.archive.is_interrupted()
+            && self.archive.contains(self.editor, (table, key), wanted).await?
+        {
             return Ok(());
         }
         let newest = pool.run(|| Version::newest(pool, table.tree(), key)).await?;
         let Some(mut version) = newest else { return Ok(()) };
         let mut history = History::new(store);
-        for steps in 0.. {
+        let mut steps = 0;
+        loop {
             let replacer = version.header.stamp;
             if history.step(&mut version).await? != Older::Version {
                 break;
             }
-            if self.plan.cutoff.passes(replacer) && self.is_needed(version.header, replacer) {
+            store.ensure_open()?;
+            if !self.plan.cutoff.passes(replacer) {
+                continue;
+            }
+            if self.is_needed(version.header, replacer) {
                 self.insert(table, key, &version).await?;
             }
+            // Only the steps that no later walk will repeat count.
             if steps % STEPS_PER_PAGE == 0 {
-                store.ensure_open()?;
                 self.editor.credit_page();
             }
+            steps += 1;
         }
         Ok(())
     }

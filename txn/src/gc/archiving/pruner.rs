@@ -4,7 +4,10 @@
 //! never happens. So after one has ended, and whenever the archive has doubled, the pruner goes
 //! through it once, which costs a constant for each version that was ever put in.
 
-use yieldstore_runtime::{Result, test_hooks};
+use yieldstore_runtime::{
+    Result,
+    test_hooks::{self, Rare},
+};
 
 use super::ArchiveWriter;
 use crate::{
@@ -108,6 +111,7 @@ impl Pass<'_> {
         if !has_older && !self.is_needed(key, &entry.0).await? {
             self.editor.remove(trees.newest, key).await?;
             self.archive.note_removed(key, &entry.0);
+            test_hooks::reached(Rare::ArchivePruned);
         }
         Ok(())
     }

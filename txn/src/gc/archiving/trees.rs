@@ -4,7 +4,7 @@ use std::{
     collections::BTreeMap,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
 };
 
@@ -23,7 +23,7 @@ use crate::{
         planning::{OldSnapshots, PlanBoard},
     },
     mvcc::{ArchiveTrees, OlderKey},
-    row::{Address, HEADER_LEN, Header, Version, malformed_row},
+    row::{Address, HEADER_LEN, Header, Timestamp, Version, malformed_row},
 };
 
 /// A row's number has to fit where a header keeps an address.
@@ -35,7 +35,10 @@ pub(crate) struct ArchiveWriter {
     tables: Mutex<BTreeMap<TableId, ArchivedTable>>,
     /// The hidden tables that have been named so far.
     named: AtomicU64,
+    opened: Timestamp,
     rows: AtomicU64,
+    /// Set while walks through rows' histories may have been cut short.
+    is_interrupted: AtomicBool,
 }
 
 #[derive(Clone)]
@@ -45,8 +48,24 @@ struct ArchivedTable {
 }
 
 impl ArchiveWriter {
-    pub(crate) fn new(board: Arc<PlanBoard>) -> Self {
-        Self { board, tables: Mutex::default(), named: 0.into(), rows: 0.into() }
+    pub(crate) fn new(board: Arc<PlanBoard>, opened: Timestamp) -> Self {
+        Self {
+            board,
+            tables: Mutex::default(),
+            named: 0.into(),
+            opened,
+            rows: 0.into(),
+            is_interrupted: false.into(),
+        }
+    }
+
+    /// Says whether the last attempt at archiving for a cutoff has ended early.
+    pub(crate) fn set_interrupted(&self, is_interrupted: bool) {
+        self.is_interrupted.store(is_interrupted, Relaxed);
+    }
+
+    pub(super) fn is_interrupted(&self) -> bool {
+        self.is_interrupted.load(Relaxed)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -80,7 +99,8 @@ impl ArchiveWriter {
         }
         let new = || ArchivedTable {
             state: store.catalog().open(table.tree()),
-            names: [(); 2].map(|()| HiddenTable::Archive(self.named.fetch_add(1, Relaxed))),
+            names: [(); 2]
+                .map(|()| HiddenTable::Archive(self.opened, self.named.fetch_add(1, Relaxed))),
         };
         let [newest, older] = self.tables.lock().entry(table.id()).or_insert_with(new).names;
         let trees = ArchiveTrees {

@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
 
+use yieldstore_runtime::test_hooks::{self, Rare};
+
 use crate::{
     mvcc::{Cutoff, Oracle, Writers},
     row::Timestamp,
@@ -67,6 +69,7 @@ impl LongWriters {
             self.unfinished += long.len();
             let times = long.into_iter().map(|stamp| (stamp, Cutoff::UNFINISHED));
             Arc::make_mut(&mut self.collection_times).extend(times);
+            test_hooks::reached(Rare::WriterDeclaredLong);
         }
         true
     }

@@ -7,7 +7,10 @@
 use std::collections::BTreeSet;
 
 use yieldstore_bufpool::PageId;
-use yieldstore_runtime::{Error, Result};
+use yieldstore_runtime::{
+    Error, Result,
+    test_hooks::{self, Rare},
+};
 use yieldstore_wal::LogId;
 
 use super::cleanup::Cleanup;
@@ -149,6 +152,7 @@ impl LogCollector {
     /// Collects the records of the released writers in a run. Its pages that others still pin make
     /// a new run.
     async fn revisit(&mut self, visit: &mut Visit<'_>, index: usize) -> Result<()> {
+        test_hooks::reached(Rare::PinnedPagesRevisited);
         let cutoff = visit.cutoff;
         visit.previous = index.checked_sub(1).map(|before| self.pinned[before].last);
         let mut reader = UndoReader::new(self.pinned[index].first);

@@ -107,12 +107,12 @@ impl<'a> Comparison<'a> {
         tasks: &[usize],
         threads: &[usize],
     ) -> Result<Vec<Side<'s>>> {
-        let side = |(index, subject): (usize, &'s Box<dyn Subject>)| {
+        let side = |(index, subject): (usize, &'s dyn Subject)| {
             let candidates = if index == 0 { tasks } else { threads };
-            let plan = self.best_plan(&**subject, workload, candidates)?;
-            Ok(Side::timed(&**subject, workload, plan))
+            let plan = self.best_plan(subject, workload, candidates)?;
+            Ok(Side::timed(subject, workload, plan))
         };
-        subjects.iter().enumerate().map(side).collect()
+        subjects.iter().map(Box::as_ref).enumerate().map(side).collect()
     }
 
     /// Runs the rounds and their controls, and returns a series for each side.

@@ -23,7 +23,8 @@
 //!   child at that moment.
 //! - **Structure changes are atomic.** A split, shift or merge is one edit, and is never undone. It stamps
 //!   every node whose key range changes, so that later changes to that node rest on it.
-//! - **The root never moves.** Its page id is the tree's name.
+//! - **The root stays put.** Its page id is the tree's name, and no split or merge changes that. Only
+//!   compaction moves a root, and it leaves a forward under the old name.
 //! - **Two entries always fit.** Any two entries fit into one node, so splitting always makes room.
 //! - **Any bytes are safe to read.** No contents of a page make a [`Node`] method panic or loop,
 //!   since an optimistic reader sees pages while they change.

@@ -29,6 +29,11 @@ async fn draining_both_ends_in_one_transaction_costs_a_constant_a_pop() -> Resul
         let before = page_visits(&db);
         let mut tx = db.begin();
         for count in 0..len / 2 {
+            if count % 10 == 0 {
+                let savepoint = tx.savepoint();
+                assert_eq!(pop(&mut tx, &table, false).await?, Some(count));
+                tx.rollback_to(savepoint).await?;
+            }
             assert_eq!(pop(&mut tx, &table, false).await?, Some(count));
             assert_eq!(pop(&mut tx, &table, true).await?, Some(len - 1 - count));
         }

@@ -194,8 +194,8 @@ fn divide<'a>(
     edit.commit().map(drop)
 }
 
-/// Moves the root's contents into a new only child, which the next split divides (*the root never
-/// moves*).
+/// Moves the root's contents into a new only child, which the next split divides (*the root stays
+/// put*).
 fn push_down<'a>(pool: &'a Pool, mut edit: Edit<'a>, root: Visit<'a>, claim: Claim) -> Attempt<()> {
     let root_page = root.guard.upgrade()?;
     let node = root.node;

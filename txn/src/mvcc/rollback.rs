@@ -22,6 +22,8 @@ use crate::{
 /// A short rollback never waits, since others may be waiting for its rows.
 const UNTHROTTLED_RECORDS: usize = 1024;
 
+type RowObserver<'a> = dyn FnMut(Tree, &[u8]) + Send + 'a;
+
 /// Undoes the records of one transaction.
 #[derive(Clone, Copy)]
 pub(crate) struct Rollback<'a> {
@@ -38,10 +40,25 @@ impl<'a> Rollback<'a> {
     /// Undoes the records from `last` back to, but not including, `until`, and moves `last` along.
     /// It can stop at any point and start again, and two calls for one transaction may overlap.
     pub(crate) fn run(self, last: &'a mut Address, until: Address) -> BoxFuture<'a, Result<()>> {
-        self.undo_all(last, until).boxed()
+        self.run_with(last, until, |_, _| ())
     }
 
-    async fn undo_all(self, last: &mut Address, until: Address) -> Result<()> {
+    /// The same, and shows `before_undo` each row before that is restored.
+    pub(crate) fn run_with(
+        self,
+        last: &'a mut Address,
+        until: Address,
+        mut before_undo: impl FnMut(Tree, &[u8]) + Send + 'a,
+    ) -> BoxFuture<'a, Result<()>> {
+        async move { self.undo_all(last, until, &mut before_undo).await }.boxed()
+    }
+
+    async fn undo_all(
+        self,
+        last: &mut Address,
+        until: Address,
+        before_undo: &mut RowObserver<'_>,
+    ) -> Result<()> {
         let pool = self.store.pool();
         let mut bytes = Vec::new();
         let mut walk = LoopDetector::new();
@@ -65,6 +82,9 @@ impl<'a> Rollback<'a> {
             let record = page::decode(pool, address, &bytes)?;
             if record.stamp != self.stamp || walk.returns_to(address) {
                 return Err(page::not_a_record(pool, address.page()));
+            }
+            if let Event::Wrote { tree, key, .. } = record.event {
+                before_undo(tree, key);
             }
             let is_underfull = match pool.run(|| self.undo_one(address, &record)).await {
                 Ok(is_underfull) => is_underfull,

@@ -62,12 +62,16 @@ impl EmptyRanges {
         self.0.get().is_none_or(|ranges| ranges.lock().skip(table, low, high, reverse))
     }
 
-    /// Takes `key` out of its range, because the transaction is about to write it.
+    /// Takes `key` out of its range, because the transaction is about to write or restore it.
     #[inline]
     pub(super) fn split_at(&mut self, table: TableId, key: &[u8]) {
         if let Some(ranges) = self.0.get_mut() {
             ranges.get_mut().split_at(table, key);
         }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.get().is_none()
     }
 
     /// Forgets everything, because rows may have appeared anywhere.

@@ -93,8 +93,7 @@ impl Transaction {
     pub(super) async fn undo_unfinished(&mut self) -> Result<()> {
         match &mut self.writer {
             Some(writer) if writer.has_unfinished() => {
-                self.empty_ranges.clear();
-                writer.undo_unfinished(self.session.engine().store()).await
+                writer.undo_unfinished(self.session.engine().store(), &mut self.empty_ranges).await
             }
             _ => Ok(()),
         }

@@ -10,6 +10,7 @@ use yieldstore_runtime::{
 };
 use yieldstore_wal::{Dependencies, Gsn, LogId};
 
+use super::empty_ranges::EmptyRanges;
 use crate::{
     engine::Engine,
     mvcc::{Rollback, VersionStore},
@@ -212,11 +213,23 @@ impl Writer {
         self.mark_unfinished_after(self.last);
     }
 
+    /// Each row that comes back is taken out of `empty_ranges`.
     #[inline]
-    pub(super) async fn undo_unfinished(&mut self, store: &VersionStore) -> Result<()> {
+    pub(super) async fn undo_unfinished(
+        &mut self,
+        store: &VersionStore,
+        empty_ranges: &mut EmptyRanges,
+    ) -> Result<()> {
         if let Some(start) = self.unfinished_after {
             test_hooks::reached(Rare::UnfinishedPutUndone);
-            Rollback::new(store, self.log, self.id.stamp).run(&mut self.last, start).await?;
+            let restore = |tree, key: &[u8]| {
+                if !empty_ranges.is_empty() {
+                    empty_ranges.split_at(store.catalog().table_at(tree).id(), key);
+                }
+            };
+            Rollback::new(store, self.log, self.id.stamp)
+                .run_with(&mut self.last, start, restore)
+                .await?;
             self.unfinished_after = None;
         }
         Ok(())

@@ -109,6 +109,13 @@ impl Trial<'_> {
         self.file == "db/data" && self.block() == Some(2)
     }
 
+    /// Whether recovery may lack a page that belongs to no table: a bitmap, without which a rollback
+    /// cannot split a leaf, or any page that the crash tore and whose copy is gone.
+    fn may_cripple_recovery(&self) -> bool {
+        let loses_copies = self.file == "db/doublewrite" && self.block() != Some(0);
+        !self.was_closed && (loses_copies || self.file == "db/data" && self.block() == Some(1))
+    }
+
     fn may_refuse(&self, error: &yieldstore::Error) -> bool {
         let says = |words| error.to_string().contains(words);
         let is_needed = match self.file {
@@ -141,7 +148,7 @@ impl Trial<'_> {
         }
         let with_gaps = stored.tables.values().filter(|rows| !rows.gaps.is_empty()).count();
         // Without its copy, every page that the crash tore is lost.
-        let may_tear = self.file == "db/doublewrite" && !self.was_closed;
+        let may_tear = self.file == "db/doublewrite" && self.may_cripple_recovery();
         assert!(
             may_tear || with_gaps <= usize::from(self.file == "db/data"),
             "{with_gaps} tables have gaps"
@@ -158,7 +165,11 @@ impl Trial<'_> {
     fn judge_open(&self, opened: Result<Stored>) {
         match opened {
             Err(error) => {
-                assert!(self.may_refuse(&error) || self.has_lost_a_torn_page(&error), "{error:?}")
+                assert!(
+                    self.may_refuse(&error)
+                        || self.may_cripple_recovery() && error.to_string().contains(": page "),
+                    "{error:?}"
+                )
             }
             Ok(stored) if self.may_lose_a_tail(&stored) => {
                 assert!(stored.is_sound);
@@ -166,11 +177,6 @@ impl Trial<'_> {
             }
             Ok(stored) => self.assert_exact(&stored),
         }
-    }
-
-    /// Whether the open needed a page of which the crash had left only the damaged copy.
-    fn has_lost_a_torn_page(&self, error: &yieldstore::Error) -> bool {
-        self.file == "db/doublewrite" && !self.was_closed && error.to_string().contains(": page ")
     }
 
     fn judge_salvage(&self, stored: &Stored) {
@@ -182,6 +188,8 @@ impl Trial<'_> {
                     "table {name:?} is not found"
                 );
             }
+        } else if has_doubts && self.may_cripple_recovery() {
+            self.assert_bystander_is_whole(stored);
         } else if self.file == "db/data"
             || self.was_closed
             || self.block() == Some(0)

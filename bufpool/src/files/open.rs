@@ -67,7 +67,20 @@ pub(super) async fn open(folder: &Folder, control_kind: FileKind) -> Result<Open
     // Even after a crash the copies matter only for a torn page, and that fails its own checksum.
     let doublewrite = match doublewrite {
         Ok((doublewrite, _)) => doublewrite,
-        Err(damage) => remake(FileKind::DOUBLEWRITE, damage).await?,
+        Err(damage) => match folder.open(FileKind::DOUBLEWRITE.name(), false).await {
+            // The copies have checksums of their own, so a lost label need not take them along.
+            Ok(file) if !is_closed && folder.access() != Access::Read => {
+                FileKind::DOUBLEWRITE.label(version, database).write(&file).await?;
+                let finding = format!(
+                    "the label of \"doublewrite\" has been made again ({})",
+                    damage.cause()
+                );
+                folder.warn(WarningKind::FileRemade, finding);
+                file
+            }
+            Err(error) if error.kind() != ErrorKind::Corruption => return Err(error),
+            _ => remake(FileKind::DOUBLEWRITE, damage).await?,
+        },
     };
     if data_label.version < version && folder.access() != Access::Read {
         upgrade::convert_parts(folder).await?;

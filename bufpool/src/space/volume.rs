@@ -31,6 +31,9 @@ use crate::{
 /// New rows leave room for one part in this many of the data file's length, within these bounds.
 const RESERVE_SHARE: u64 = 8;
 const RESERVE_BOUNDS: (u64, u64) = (256 << 10, 256 << 20);
+/// Undo records leave one part in this many of the room beside the data, up to the given length.
+const WORKING_SHARE: u64 = 4;
+const MAX_WORKING_ROOM: u64 = 16 << 20;
 /// The log is sized for one part in this many of the room at open, at most.
 const LOG_SHARE: u64 = 8;
 const MIN_LOG_SIZE: u64 = 1 << 20;
@@ -180,13 +183,8 @@ impl Volume {
         if len <= file.allocated() {
             return Ok(None);
         }
-        // What the other files hold counts towards the reserve, since none of it stays in use for long.
         let room = self.measure(wal).await?;
-        let reserve = (len / RESERVE_SHARE).clamp(RESERVE_BOUNDS.0, RESERVE_BOUNDS.1);
-        // Nothing is deleted from a backup while it is made, so that may fill its volume.
-        let leaves_reserve =
-            space == Space::Data && claim != Claim::Reserve && !self.files.is_backup();
-        let refusal = if leaves_reserve && len + reserve > room {
+        let refusal = if len + self.kept_from(space, len, claim, room) > room {
             Refusal::Reserve
         } else {
             match file.grow_to(len).await {
@@ -196,5 +194,21 @@ impl Volume {
         };
         self.is_short.store(true, Relaxed);
         Ok(Some(refusal))
+    }
+
+    /// How much of `room` the file of `space` has to leave to the others, if it grows to `len` bytes.
+    /// What they hold already counts towards that, since only the data file's room stays in use for long.
+    fn kept_from(&self, space: Space, len: u64, claim: Claim, room: u64) -> u64 {
+        match space {
+            // Nothing is deleted from a backup while it is made, so that may fill its volume.
+            Space::Data if claim == Claim::Reserve || self.files.is_backup() => 0,
+            Space::Data => (len / RESERVE_SHARE).clamp(RESERVE_BOUNDS.0, RESERVE_BOUNDS.1),
+            // With the log and the double-write file at their least lengths, rolling back the transaction
+            // that has filled this file would take a checkpoint for every few hundred rows.
+            Space::Versions => {
+                let data_len = self.files.space(Space::Data).allocated();
+                data_len + (room.saturating_sub(data_len) / WORKING_SHARE).min(MAX_WORKING_ROOM)
+            }
+        }
     }
 }

@@ -326,8 +326,19 @@ fn crashes_on_a_full_volume_lose_nothing_and_the_database_reopens_there() {
             let endings = [Ending::CrashWhileWorking(steps), Ending::Abandon, Ending::Close];
             let ending = *endings.choose(&mut scenario.rng).unwrap();
             scenario.live(Crash::PowerLoss, ending);
+            // Whatever room the power loss has freed is taken before the next open.
+            scenario.limit_volume(Some(0));
             scenario.live(Crash::PowerLoss, Ending::CrashWhileOpening(steps / 8));
-            scenario.finish();
+            let splits =
+                |it: &Scenario| it.simulation.reached().get(&Rare::UndoSplitALeaf).copied();
+            let splits_before = splits(&scenario);
+            if let Err(error) = scenario.try_finish() {
+                // The one known limit: a rollback that splits more leaves than the reserve has pages.
+                let lacks_pages = error.to_string().starts_with("cannot grow db/data");
+                assert!(lacks_pages && splits(&scenario) > splits_before, "{error}");
+                scenario.limit_volume(Some(256 * KIB));
+                scenario.finish();
+            }
         }
     });
 }

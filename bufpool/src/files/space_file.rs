@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use futures_util::lock::Mutex as AsyncMutex;
-use yieldstore_runtime::{Error, File, Result, Signal, test_hooks};
+use yieldstore_runtime::{Error, ErrorKind, File, Result, Signal, test_hooks};
 
 use crate::{
     attempt::{Attempt, Claim, Stall},
@@ -98,7 +98,7 @@ impl SpaceFile {
         self.written.fetch_min(end, AcqRel);
     }
 
-    /// Makes the file at least `len` bytes long.
+    /// Makes the file at least `len` bytes long, durably.
     pub(crate) async fn grow_to(&self, len: u64) -> Result<()> {
         if self.allocated() >= len {
             return Ok(());
@@ -106,6 +106,13 @@ impl SpaceFile {
         let _resizing = self.resizing.lock().await;
         if self.allocated() < len {
             self.file.resize(len).await?;
+            // A power loss would otherwise give the room back to the volume, where another program could
+            // take it before recovery needs it. A failed sync may have dropped pages, so it must never
+            // pass for a mere lack of room.
+            self.file.sync().await.map_err(|error| match error.kind() {
+                ErrorKind::DiskFull => Error::new(ErrorKind::Io, error.to_string()),
+                _ => error,
+            })?;
             self.allocated.store(len, Release);
             self.low_mark.store(len.saturating_sub(growth_step(len) / 2), Relaxed);
         }

@@ -1,7 +1,6 @@
 //! Recovery on a volume that has no room for the pages that the log describes.
 //!
-//! That happens when a power loss has undone the growth of a file and another program has taken the
-//! space, and with format version 1, which gave a page its room only when writing it. The log is then
+//! That happens with format version 1, which gave a page its room only when writing it. The log is then
 //! the only thing that can make way. So redo stops now and then to make a checkpoint in the middle of
 //! the old log, and gives the part before it back to the volume.
 

@@ -167,7 +167,7 @@ impl PageWriter {
     ) -> Result<()> {
         let Some(last) = ids.iter().filter(|id| id.space() == space).max() else { return Ok(()) };
         let end = last.plus(1).file_offset();
-        // Only redo gets here without room, if a power loss has undone the growth of the file.
+        // Only redo gets here without room, when it replays a log of format version 1.
         self.files.space(space).grow_to(end).await?;
         let file = &self.spaces[space as usize];
         let mut writes = Vec::new();

@@ -56,6 +56,48 @@ async fn line_up(caller: &mut (impl Future + Unpin)) {
 }
 
 #[test]
+fn a_row_that_a_savepoint_has_freed_is_free_although_others_wait_for_its_writer() {
+    run(async {
+        let (_folder, db, table) = fresh().await?;
+        let mut writer = db.begin();
+        let savepoint = writer.savepoint();
+        writer.put(&table, "counter", 7u32.to_le_bytes()).await?;
+        let mut waiter = pin!(count(&db, &table));
+        line_up(&mut waiter).await;
+        writer.rollback_to(savepoint).await?;
+        assert_eq!(count(&db, &table).await?, 0);
+        writer.commit().await?;
+        assert_eq!(waiter.await?, 1);
+        db.close().await
+    })
+}
+
+#[test]
+fn a_caller_does_not_wait_for_ever_for_a_writer_that_it_never_lost_to() {
+    run(async {
+        let (_folder, db, table) = fresh().await?;
+        let table = &table;
+        let first_writer = holder(&db, table).await?;
+        let mut overwrites = pin!(count(&db, table));
+        line_up(&mut overwrites).await;
+        let mut inserts = pin!(db.transact(|mut tx| async move {
+            if tx.get(table, "counter").await?.is_none() {
+                tx.put(table, "counter", 9u32.to_le_bytes()).await?;
+            }
+            Result::<()>::Ok(())
+        }));
+        line_up(&mut inserts).await;
+        first_writer.commit().await?;
+        let second_writer = holder(&db, table).await?;
+        line_up(&mut overwrites).await;
+        inserts.await?;
+        second_writer.commit().await?;
+        assert_eq!(overwrites.await?, 0);
+        db.close().await
+    })
+}
+
+#[test]
 fn callers_on_one_counter_need_three_attempts_at_most() {
     run(async {
         let (_folder, db, table) = fresh().await?;

@@ -23,6 +23,8 @@ use crate::{catalog::TableId, mvcc::VersionStore, row::WriterId};
 
 /// For how long a contender may do nothing while others wait for its turns, unless it is given more.
 const GRACE: Duration = Duration::from_secs(1);
+/// An attempt may have been long only because it waited, which must not earn it much more.
+const MAX_EXTRA_GRACE: Duration = Duration::from_secs(60);
 /// With more contenders than this, the database is *crowded*.
 const CROWD: usize = 8;
 /// In a crowd, this many tickets pass before the priority is cheap again.
@@ -98,7 +100,13 @@ impl Arbiter {
             return Admission::Granted;
         }
         let ticket = contender.map(|contender| contender.ticket);
-        self.queues.lock().admit(RowId::new(table, key), writer, ticket, takes_turns)
+        self.queues.lock().admit(
+            RowId::new(table, key),
+            writer,
+            ticket,
+            takes_turns,
+            self.store.oracle(),
+        )
     }
 
     /// Serves the queues of a writer that has given up its slot.
@@ -155,7 +163,7 @@ impl Contender {
 
     /// Lets it be idle for `extra` longer than usual.
     pub(crate) fn extend_grace(&self, extra: Duration) {
-        self.arbiter.queues.lock().set_grace(self.ticket, GRACE + extra);
+        self.arbiter.queues.lock().set_grace(self.ticket, GRACE + extra.min(MAX_EXTRA_GRACE));
     }
 
     /// How often it has lost its turns by being idle.

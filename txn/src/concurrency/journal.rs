@@ -102,6 +102,18 @@ impl Journal {
         self.state.lock().push(writes);
     }
 
+    /// Calls `commit` and records `writes` as one, so that no validation misses a visible commit.
+    pub(crate) fn commit_and_record<T>(
+        &self,
+        writes: Option<&Arc<KeySet>>,
+        commit: impl FnOnce() -> Attempt<T>,
+    ) -> Attempt<T> {
+        let mut state = self.state.lock();
+        let outcome = commit()?;
+        state.push(writes.cloned());
+        Ok(outcome)
+    }
+
     /// The part of `reads` that may have been written from `start` on, and the position up to which
     /// that holds. `reads` must be sorted.
     pub(crate) fn suspects(&self, start: Position, reads: &KeySet) -> (KeySet, Position) {

@@ -27,6 +27,8 @@ pub(super) const TICK: Duration = Duration::from_millis(50);
 const TICKS_TO_ANSWER: u32 = 3;
 /// A queue that has waited this many ticks for one writer is stuck.
 const TICKS_UNTIL_STUCK: u32 = 20;
+/// For how long a first priority may hold writers back, however busy its holder is.
+const PRIORITY_LIMIT: Duration = Duration::from_secs(60);
 
 /// A contender's place in every queue. The lower goes first (*oldest first*).
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
@@ -82,6 +84,8 @@ struct Reservation {
     scope: Scope,
     /// Writers up to this stamp were open already, and may finish.
     since: Timestamp,
+    /// For how long writers have been waiting for its end.
+    contested_for: Duration,
 }
 
 /// What a poll of a waiter has found.
@@ -187,7 +191,7 @@ impl Queues {
         wait.unanswered = None;
         wait.waker = Some(waker.clone());
         let verdict = wait.verdict.take();
-        let is_impatient = wait.request.is_impatient;
+        let Request { is_impatient, is_within_attempt, rival, .. } = wait.request;
         let goal = wait.request.goal.clone();
 
         let has_reservation = self.reservation.is_some();
@@ -205,6 +209,8 @@ impl Queues {
                 member.idle = Duration::ZERO;
                 Some(Verdict::Granted)
             }
+            // A caller that has not lost to this writer tries again, since it may not need the row now.
+            Some(Verdict::Stuck) if !is_within_attempt && queue.writer != rival => verdict,
             Some(Verdict::Stuck) if !is_impatient => None,
             _ => verdict,
         };
@@ -284,6 +290,7 @@ impl Queues {
         writer: WriterId,
         ticket: Option<Ticket>,
         takes_turns: bool,
+        oracle: &Oracle,
     ) -> Admission {
         if let Some(reservation) = &self.reservation {
             if self.queues[&Goal::Priority].holder == ticket {
@@ -294,6 +301,9 @@ impl Queues {
             }
         }
         let queue = self.queues.get(&Goal::Row(row)).filter(|_| takes_turns);
+        // The caller has found the row free. If the queue's writer is still open, that has gone back to
+        // a savepoint, and may itself be waiting for the caller.
+        let queue = queue.filter(|queue| !queue.writer.is_some_and(|it| oracle.is_open(it)));
         match queue.and_then(|queue| queue.holder.or(queue.waiting.first().copied())) {
             Some(first) if Some(first) != ticket && self.members[&first].insists => {
                 Admission::OutOfTurn
@@ -318,7 +328,7 @@ impl Queues {
         self.hints.set_priority(true);
         let open = oracle.open_writers();
         let since = open.iter().map(|writer| writer.stamp).max().unwrap_or_default();
-        self.reservation = Some(Reservation { scope, since });
+        self.reservation = Some(Reservation { scope, since, contested_for: Duration::ZERO });
         open
     }
 
@@ -442,6 +452,7 @@ impl Queues {
         for ticket in self.members.keys().copied().collect::<Vec<_>>() {
             self.watch_holder(ticket);
         }
+        self.watch_reservation();
         goals.iter().for_each(|goal| self.watch_queue(goal, now));
         self.is_watched = self.queues.values().any(|queue| !queue.waiting.is_empty());
         self.is_watched
@@ -463,6 +474,21 @@ impl Queues {
             test_hooks::reached(Rare::TurnExpired);
             self.member(ticket).expiries += 1;
             self.release_all(ticket);
+        }
+    }
+
+    /// Ends a priority that has held writers back for too long. Its holder may be busy and yet be
+    /// waiting for one of them. The limit doubles each time, so that honest work finishes in the end.
+    fn watch_reservation(&mut self) {
+        let is_contested = self.queues.contains_key(&Goal::EndOfPriority);
+        let Some(reservation) = self.reservation.as_mut().filter(|_| is_contested) else { return };
+        reservation.contested_for += TICK;
+        let contested_for = reservation.contested_for;
+        let holder = self.queues[&Goal::Priority].holder.expect("the priority has a holder");
+        let member = self.member(holder);
+        if contested_for > PRIORITY_LIMIT * (1 << member.expiries.min(16)) {
+            member.expiries += 1;
+            self.release_all(holder);
         }
     }
 

@@ -99,9 +99,11 @@ impl Attempts {
             record.add(&loss, &transaction, engine.runtime().now() - self.latest_began);
             transaction.rollback().await?;
 
-            let is_last = self.limits.attempts.is_some_and(|limit| record.losses >= limit)
-                || waiting.deadline.is_some_and(|deadline| deadline <= engine.runtime().now());
-            if is_last || record.wait(&engine, &loss, waiting).await? == Verdict::Late {
+            let is_late = || waiting.deadline.is_some_and(|it| it <= engine.runtime().now());
+            let is_last =
+                self.limits.attempts.is_some_and(|limit| record.losses >= limit) || is_late();
+            if is_last || record.wait(&engine, &loss, waiting).await? == Verdict::Late || is_late()
+            {
                 return Err(gave_up(&engine, record.losses, &loss));
             }
             Ok(())

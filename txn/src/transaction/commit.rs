@@ -43,15 +43,20 @@ impl Transaction {
         if let Some(writer) = &self.writer {
             let engine = self.engine();
             let journal = engine.journal();
-            let mut writes = None;
             if journal.is_wanted() {
-                writes = WrittenKeys::new(self, writer).read().await;
-            }
-            engine.pool().run(|| writer.commit(engine, &mut needs, durably)).await?;
-            // A serializable transaction that has begun meanwhile may not see this commit.
-            fence(SeqCst);
-            if journal.is_wanted() {
-                journal.record(writes.or_else(|| WrittenKeys::new(self, writer).read_cached()));
+                let writes = WrittenKeys::new(self, writer).read().await;
+                let attempt = || {
+                    let commit = || writer.commit(engine, &mut needs, durably);
+                    journal.commit_and_record(writes.as_ref(), commit)
+                };
+                engine.pool().run(attempt).await?;
+            } else {
+                engine.pool().run(|| writer.commit(engine, &mut needs, durably)).await?;
+                // A serializable transaction that has begun meanwhile may not see this commit.
+                fence(SeqCst);
+                if journal.is_wanted() {
+                    journal.record(WrittenKeys::new(self, writer).read_cached());
+                }
             }
         }
         self.finish();

@@ -10,7 +10,7 @@ use crate::{
     catalog::TableRef,
     concurrency::Admission,
     mvcc::View,
-    row::{Content, HEADER_LEN, Header, WriterId, malformed_row},
+    row::{Content, HEADER_LEN, Header, SlotId, Timestamp, WriterId, malformed_row},
     undo::{Before, Delta, Event, Shortcut, UndoRecord, differences},
 };
 
@@ -57,7 +57,7 @@ impl<'w> RowWrite<'w> {
         view: View<'_>,
         contention: &Contention,
         writer: &mut Option<Writer>,
-        admit: impl FnOnce(WriterId) -> Admission,
+        admit: impl Fn(WriterId) -> Admission,
     ) -> Attempt<Outcome> {
         let pool = view.pool();
         let oracle = view.store().oracle();
@@ -107,6 +107,11 @@ impl<'w> RowWrite<'w> {
         // them to undo first.
         if old.is_some() {
             edit.depend_on(&view.seen().lock());
+        }
+        // Any number of tasks can be held back, so they must not each take a slot to wait in.
+        let newcomer = WriterId { slot: SlotId(0), stamp: Timestamp::MAX };
+        if writer.is_none() && admit(newcomer) == Admission::HeldBack {
+            return Ok(Outcome::HeldBack);
         }
         let writer = Writer::get_or_start(writer, view.store(), log)?;
         match admit(writer.id()) {

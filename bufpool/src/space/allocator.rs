@@ -159,7 +159,8 @@ impl Allocator {
             return Ok(());
         }
         let end = bitmap_of(group).plus(1);
-        self.reach.check(end)?;
+        // This comes first, since an edit that stalls may still leave the new bitmap dirty.
+        self.reach.extend(end)?;
         if let Some(previous) = previous.filter(|previous| !previous.has_next()) {
             let mut edit = editor.begin(cache, log, EditClass::Maintenance)?;
             self.format_group(cache, &mut edit, group)?;
@@ -167,7 +168,7 @@ impl Allocator {
             edit.commit()?;
         }
         longest_runs.push(MAX_RUN as u8);
-        self.reach.extend(end)
+        Ok(())
     }
 
     pub(crate) fn prepare_release<'a>(

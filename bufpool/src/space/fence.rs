@@ -30,12 +30,7 @@ pub(super) struct Fence<'a> {
 }
 
 impl Reach {
-    /// Stalls if the pages before `end` reach beyond a fence.
-    pub(super) fn check(&self, end: PageId) -> Attempt<()> {
-        self.state.lock().check(end)
-    }
-
-    /// The same, and otherwise keeps a shrink from cutting off those pages.
+    /// Keeps a shrink from cutting off the pages before `end`, or stalls if they reach beyond a fence.
     pub(crate) fn extend(&self, end: PageId) -> Attempt<()> {
         let mut state = self.state.lock();
         state.check(end)?;

@@ -16,10 +16,10 @@ use yieldstore_runtime::{
 use crate::{
     bank::Teller,
     client::{Client, Workload, impatiently},
+    maintenance::check_unfinished_backup,
     model::Model,
     neighbour::Neighbour,
     tables::Tables,
-    upkeep::check_unfinished_backup,
 };
 
 const PROCESSES: usize = 24;

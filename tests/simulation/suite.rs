@@ -5,17 +5,17 @@
 mod availability;
 mod bank;
 mod client;
-mod compound;
 mod damage;
 mod full_disk;
+mod maintenance;
 mod model;
+mod multi_row;
 mod neighbour;
 mod progress;
 mod scenario;
 mod stored;
 mod tables;
 mod upgrade;
-mod upkeep;
 
 use std::{
     collections::BTreeMap,

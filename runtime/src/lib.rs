@@ -60,5 +60,5 @@ pub use fork::{Process, ProcessBound};
 pub use fs::{FORMAT_VERSION, File, Folder, Label, Warning, WarningKind};
 pub use memory::{BLOCK_SIZE, Buffer, HUGE_PAGE_SIZE, Mapping, check_node, prefetch};
 pub use metrics::{Counters, Latencies, LatencyCounts};
-pub use os::{Config, available_cores, is_core_allowed};
+pub use os::{Config, available_cores, default_workers, is_core_allowed, memory_for_cache};
 pub use sync::{Poison, Signal};

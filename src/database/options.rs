@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use yieldstore_runtime::Access;
+use yieldstore_runtime::{Access, default_workers, memory_for_cache};
 use yieldstore_txn::{Config, Handle, MAX_LOGS};
 
 use super::runtime::check_workers;
@@ -10,6 +10,7 @@ use crate::{Database, Error, FarMemory, Result, Runtime};
 
 const MIB: u64 = 1 << 20;
 const CACHE_SIZES: std::ops::Range<u64> = 8 * MIB..4 << 40;
+const USUAL_CACHE_SIZE: u64 = 256 * MIB;
 const LOG_SIZES: std::ops::Range<u64> = MIB..4 << 40;
 
 /// When a commit returns.
@@ -38,7 +39,7 @@ pub enum Durability {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Options {
-    cache_size: usize,
+    cache_size: Option<usize>,
     far_memory: Option<FarMemory>,
     log_size: Option<usize>,
     workers: Option<usize>,
@@ -52,7 +53,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            cache_size: 256 << 20,
+            cache_size: None,
             far_memory: None,
             log_size: None,
             workers: None,
@@ -71,11 +72,12 @@ impl Options {
         Self::default()
     }
 
-    /// The bytes of pages to keep in memory: 8 MiB or more, and 256 MiB by default.
+    /// The bytes of pages to keep in memory: 8 MiB or more. The default is 256 MiB, or a quarter of
+    /// the memory limit of the process's cgroup if that is less.
     ///
-    /// The database's memory stays under 1.1 times this, plus 48 MiB, plus 8 MiB a worker.
+    /// A database that is smaller than its cache uses only about its own size. Its memory stays under 1.1 times this, plus 48 MiB, plus 8 MiB a worker.
     pub fn cache_size(self, bytes: usize) -> Self {
-        Self { cache_size: bytes, ..self }
+        Self { cache_size: Some(bytes), ..self }
     }
 
     /// Adds slower memory on another NUMA node between the cache and the disk. A node that does not
@@ -93,8 +95,12 @@ impl Options {
         Self { log_size: Some(bytes), ..self }
     }
 
-    /// The number of worker threads: 1 to 256, and by default one for each core that the process
-    /// may use.
+    /// The number of worker threads: 1 to 256. They are the database's own, unless the process's
+    /// workers would then hold over a quarter of its descriptors. From there on, databases that ask
+    /// for the same number share them.
+    ///
+    /// By default, the databases of a process share one set of workers. It has one for each core that
+    /// the process may use, as far as its limits on descriptors, locked memory and memory allow.
     pub fn workers(self, count: usize) -> Self {
         Self { workers: Some(count), ..self }
     }
@@ -168,15 +174,18 @@ impl Options {
         if let Some(shared) = &self.runtime {
             return shared.guest();
         }
-        let workers =
-            self.workers.unwrap_or_else(|| yieldstore_runtime::available_cores().min(MAX_LOGS));
-        check_workers(workers)?;
-        let config = yieldstore_runtime::Config { workers, cores: Vec::new() };
-        yieldstore_runtime::Runtime::start(config).map_err(Error::from_inner)
+        let runtime = match self.workers {
+            Some(workers) => {
+                check_workers(workers)?;
+                yieldstore_runtime::Runtime::own_if_affordable(workers)
+            }
+            None => yieldstore_runtime::Runtime::shared(default_workers().min(MAX_LOGS)),
+        };
+        runtime.map_err(Error::from_inner)
     }
 
     pub(crate) fn validate(&self, path: &Path) -> Result<Config> {
-        let cache_size = self.cache_size as u64;
+        let cache_size = self.cache_size.map_or_else(default_cache_size, |size| size as u64);
         let far_size = self.far_memory.as_ref().map(|far| far.size() as u64);
         let all_frames = cache_size.saturating_add(far_size.unwrap_or(0));
         let log_size =
@@ -206,8 +215,12 @@ impl Options {
                 (false, false) => Access::Write,
             };
             let far_memory = self.far_memory.as_ref().map(FarMemory::validate).transpose()?;
-            return Ok(Config { cache_size: self.cache_size, far_memory, log_size, access });
+            return Ok(Config { cache_size: cache_size as usize, far_memory, log_size, access });
         };
         Err(Error::invalid_input(problem))
     }
+}
+
+fn default_cache_size() -> u64 {
+    memory_for_cache().unwrap_or(u64::MAX).clamp(CACHE_SIZES.start, USUAL_CACHE_SIZE)
 }

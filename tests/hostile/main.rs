@@ -9,6 +9,7 @@ pub mod support;
 
 mod bit_flips;
 mod child;
+mod descriptors;
 mod disk_full;
 mod environment;
 mod fallback;

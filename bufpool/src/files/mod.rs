@@ -208,10 +208,10 @@ impl Files {
         Ok(wal)
     }
 
-    /// Opens another descriptor of a file. The kernel reports a failed write-back once to each
-    /// descriptor, so whoever relies on a sync needs their own, or somebody else could take the error.
+    /// Opens a file for one more writer. The kernel reports a failed write-back once to each
+    /// descriptor, so whoever relies on a sync needs this, or somebody else could take the error.
     pub(crate) async fn reopen(&self, kind: FileKind) -> Result<Arc<File>> {
-        self.folder.open(kind.name(), false).await
+        self.folder.reopen(kind.name()).await
     }
 
     /// Checks an image that was read from the place of page `id`.

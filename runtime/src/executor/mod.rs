@@ -2,6 +2,7 @@
 
 mod block;
 mod runtime;
+mod shared;
 mod task;
 
 pub use block::{Waited, block_on_within};

@@ -174,7 +174,9 @@ impl Runtime {
         if self.backend().is_worker_thread() || self.0.is_stop_delayed() {
             return;
         }
-        if self.0.is_guest() { self.0.left_host().await } else { self.backend().stopped().await }
+        if !self.0.is_guest() || self.0.left_host().await {
+            self.backend().stopped().await;
+        }
     }
 
     pub(crate) fn submit(&self, request: Request) {

@@ -74,6 +74,8 @@ struct State {
     stopped: bool,
     /// A guest holds its host until its last task is gone.
     host: Option<Arc<Host>>,
+    /// Set once it has let go of the host: whether nobody else held that, so that its workers stop.
+    left_last: Option<bool>,
 }
 
 /// A task's entry among the [`Tasks`], which is removed when the task ends or is dropped.
@@ -130,13 +132,17 @@ impl Tasks {
 
     fn leave_host(&self) {
         let host = self.state.lock().host.take();
-        drop(host);
+        if let Some(host) = host {
+            let was_last = Arc::into_inner(host).is_some();
+            self.state.lock().left_last = Some(was_last);
+        }
         self.emptied.notify();
     }
 
-    /// Waits until a guest has stopped and has no task left.
-    pub(super) async fn left_host(&self) {
-        self.emptied.until(|| self.state.lock().host.is_none()).await;
+    /// Waits until a guest has stopped and has no task left, and says whether that stops the host.
+    pub(super) async fn left_host(&self) -> bool {
+        self.emptied.until(|| self.state.lock().left_last.is_some()).await;
+        self.state.lock().left_last == Some(true)
     }
 
     /// Wakes every task, so that a stopped runtime gets to drop it. Says whether there were any.

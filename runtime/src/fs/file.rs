@@ -10,6 +10,7 @@ use crossbeam_utils::CachePadded;
 use futures_channel::oneshot;
 use parking_lot::Mutex;
 
+use super::sharing::{Sharer, Syncs};
 use crate::{
     Destination, Error, Priority, Result, Runtime, Signal,
     backend::{Device, DeviceRef, Request},
@@ -29,6 +30,8 @@ pub struct File {
     shards: Box<[CachePadded<Mutex<Option<DeviceRef>>>]>,
     /// Notified when the descriptor has been closed.
     released: Arc<Signal>,
+    /// Present if the descriptor is another file's, and has other users too.
+    sharer: Option<Arc<Sharer>>,
 }
 
 impl File {
@@ -41,6 +44,21 @@ impl File {
             runtime,
             path,
             released,
+            sharer: None,
+        }
+    }
+
+    /// Another user of this file's descriptor. All that write through it must have the same `syncs`.
+    pub(super) fn share(&self, syncs: Arc<Syncs>) -> Self {
+        let shard = |own: &CachePadded<Mutex<Option<DeviceRef>>>| {
+            CachePadded::new(Mutex::new(own.lock().as_ref().map(DeviceRef::shard)))
+        };
+        Self {
+            runtime: self.runtime.clone(),
+            path: self.path.clone(),
+            shards: self.shards.iter().map(shard).collect(),
+            released: self.released.clone(),
+            sharer: Some(Sharer::new(syncs)),
         }
     }
 
@@ -109,18 +127,27 @@ impl File {
         priority: Priority,
     ) -> impl Future<Output = Result<S>> + use<S> {
         let (sender, receiver) = oneshot::channel();
+        let sharer = self.sharer.clone().filter(|_| durably);
         if let Ok(file) = self.device() {
-            let then = |source, result: Result<()>| drop(sender.send(result.map(|()| source)));
+            let ticket = sharer.as_deref().map(Sharer::begin);
+            let then = |source, result: Result<()>| {
+                ticket.into_iter().for_each(|ticket| ticket.end(&result));
+                drop(sender.send(result.map(|()| source)));
+            };
             self.runtime.submit(Request::write(file, offset, source, durably, priority, then));
         }
-        received(receiver)
+        confirmed(receiver, sharer)
     }
 
     /// Makes every completed write and the file's length durable.
     pub async fn sync(&self) -> Result<()> {
         let (sender, receiver) = oneshot::channel();
-        self.runtime.submit(Request::sync(self.device()?, |result| drop(sender.send(result))));
-        received(receiver).await
+        let ticket = self.sharer.as_deref().map(Sharer::begin);
+        self.runtime.submit(Request::sync(self.device()?, |result| {
+            ticket.into_iter().for_each(|ticket| ticket.end(&result));
+            drop(sender.send(result));
+        }));
+        confirmed(receiver, self.sharer.clone()).await
     }
 
     /// The length in bytes.
@@ -158,10 +185,12 @@ impl File {
         result.map_err(|error| Error::io(verb, &self.path, error))
     }
 
-    /// Refuses new requests, waits for those in flight and releases the descriptor.
+    /// Refuses new requests, waits for those in flight and releases the descriptor. A file that only
+    /// shares its descriptor leaves the waiting to the owner.
     pub async fn close(&self) {
         let released = self.released.listen();
-        if self.shards.iter().filter_map(|shard| shard.lock().take()).count() > 0 {
+        let was_open = self.shards.iter().filter_map(|shard| shard.lock().take()).count() > 0;
+        if was_open && self.sharer.is_none() {
             released.await;
         }
     }
@@ -169,4 +198,15 @@ impl File {
 
 async fn received<T>(receiver: oneshot::Receiver<Result<T>>) -> Result<T> {
     receiver.await.unwrap_or_else(|_| Err(Error::closed()))
+}
+
+/// The outcome of a sync or a write, which on a shared descriptor depends on the other users' too.
+async fn confirmed<T>(
+    receiver: oneshot::Receiver<Result<T>>,
+    sharer: Option<Arc<Sharer>>,
+) -> Result<T> {
+    let outcome = received(receiver).await;
+    let Some(sharer) = sharer else { return outcome };
+    let others = sharer.confirm().await;
+    outcome.and_then(|value| others.map(|()| value))
 }

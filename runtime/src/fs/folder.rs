@@ -8,12 +8,15 @@ use std::{
     time::Duration,
 };
 
+use futures_util::lock::Mutex as AsyncMutex;
 use parking_lot::Mutex;
 
-use super::{File, Warning, WarningKind, overlay::Overlay};
+use super::{File, Warning, WarningKind, overlay::Overlay, sharing::Syncs};
 use crate::{
     Access, Error, ErrorKind, Process, Result, Runtime,
     backend::{Device, Directory, Identity},
+    os::FileLease,
+    test_hooks,
 };
 
 const RETRY_PAUSE: Duration = Duration::from_millis(2);
@@ -21,6 +24,9 @@ const RETRY_PAUSE: Duration = Duration::from_millis(2);
 const EXIT_PATIENCE: Duration = Duration::from_millis(500);
 /// How long the kernel may take to finish the ring writes of a process that is gone.
 const RING_PATIENCE: Duration = Duration::from_secs(10);
+
+/// A simulated process with more workers than this is short of descriptors.
+const SIMULATED_PLENTY: usize = 4;
 
 /// The folders that a process is about to release. Opening one of them in that process waits.
 static RELEASING: Mutex<Vec<(Process, Identity)>> = Mutex::new(Vec::new());
@@ -33,6 +39,8 @@ pub struct Folder {
     access: Access,
     state: Mutex<Option<State>>,
     warnings: Mutex<Vec<Warning>>,
+    /// The descriptors that [`reopen`](Self::reopen) shares out, by the name of their file.
+    shared: AsyncMutex<Vec<(&'static str, Arc<File>, Arc<Syncs>)>>,
 }
 
 /// What the folder holds until it is released.
@@ -43,6 +51,7 @@ struct State {
     files: Vec<(&'static str, Arc<File>)>,
     /// The files that a read-only open sees its own version of.
     overlays: Vec<(&'static str, Arc<dyn Device>)>,
+    leases: Vec<FileLease>,
     releasing: bool,
 }
 
@@ -72,6 +81,7 @@ impl Folder {
             identity,
             files: Vec::new(),
             overlays: Vec::new(),
+            leases: Vec::new(),
             releasing: false,
         };
         let state = Mutex::new(Some(state));
@@ -82,6 +92,7 @@ impl Folder {
             access,
             state,
             warnings: Mutex::default(),
+            shared: AsyncMutex::default(),
         };
         let mut deadline = runtime.now() + EXIT_PATIENCE;
         while !folder.blocking("lock", |directory| directory.try_lock()).await? {
@@ -150,6 +161,45 @@ impl Folder {
         while !file.blocking("lock", move |device| device.try_lock(alone)).await? {
             self.pause_until(deadline).await?;
         }
+        if !self.access.is_read_only() {
+            self.close_unused(name).await?;
+        }
+        Ok(file)
+    }
+
+    /// Closes the descriptors of a file that nobody uses any more, such as the one that created it.
+    async fn close_unused(&self, name: &str) -> Result<()> {
+        let unused: Vec<_> = self.with_state(|state| {
+            let is_unused =
+                |(other, file): &mut (_, Arc<File>)| *other == name && Arc::strong_count(file) == 1;
+            state.files.extract_if(.., is_unused).collect()
+        })?;
+        for (_, file) in unused {
+            file.close().await;
+        }
+        Ok(())
+    }
+
+    /// Opens a file for one more writer, who hears of a failed write-back whoever else does.
+    ///
+    /// The writer gets a descriptor of its own while the process has plenty. From then on the writers
+    /// of a file share one, and their syncs wait for each other.
+    pub async fn reopen(&self, name: &'static str) -> Result<Arc<File>> {
+        let lease = match test_hooks::is_simulated() {
+            true => (self.runtime.workers() <= SIMULATED_PLENTY).then_some(None),
+            false => FileLease::take().map(Some),
+        };
+        if let Some(lease) = lease {
+            self.with_state(|state| state.leases.extend(lease))?;
+            return self.open(name, false).await;
+        }
+        let mut shared = self.shared.lock().await;
+        if shared.iter().all(|&(other, ..)| other != name) {
+            shared.push((name, self.open(name, false).await?, Arc::default()));
+        }
+        let (_, owner, syncs) = shared.iter().find(|it| it.0 == name).expect("it has been added");
+        let file = Arc::new(owner.share(syncs.clone()));
+        self.with_state(|state| state.files.push((name, file.clone())))?;
         Ok(file)
     }
 
@@ -254,7 +304,8 @@ impl Folder {
     /// Closes every file and then unlocks the folder.
     pub async fn release(&self) {
         let state = self.state.lock().take();
-        for (_, file) in state.iter().flat_map(|state| &state.files) {
+        // The owner of a shared descriptor waits for its sharers, which were added after it.
+        for (_, file) in state.iter().flat_map(|state| state.files.iter().rev()) {
             file.close().await;
         }
     }

@@ -4,6 +4,7 @@ mod file;
 mod folder;
 mod label;
 mod overlay;
+mod sharing;
 mod warning;
 
 pub use file::File;

@@ -4,6 +4,7 @@ mod atomics;
 mod blocking;
 mod doorbell;
 mod files;
+mod limits;
 mod mailbox;
 mod ring;
 mod scheduler;
@@ -12,6 +13,8 @@ mod worker;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+pub(crate) use limits::{FileLease, has_descriptors_for};
+pub use limits::{available_cores, default_workers, memory_for_cache};
 pub(crate) use supervisor::start;
 
 /// How to start a runtime.
@@ -21,11 +24,6 @@ pub struct Config {
     pub workers: usize,
     /// The core of each worker, or nothing to leave them to the operating system.
     pub cores: Vec<usize>,
-}
-
-/// The number of cores that this process may use.
-pub fn available_cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// Whether the calling thread may run on `core`.

@@ -14,7 +14,9 @@ use std::{
 use parking_lot::Mutex;
 use rustix::thread::Pid;
 
-use super::{Config, doorbell::Doorbell, mailbox::Mailbox, scheduler::Scheduler, worker};
+use super::{
+    Config, doorbell::Doorbell, limits::WorkerLease, mailbox::Mailbox, scheduler::Scheduler, worker,
+};
 use crate::{Error, Result, Signal, backend::Backend, error, local};
 
 enum Message {
@@ -60,11 +62,11 @@ pub(crate) fn start(config: Config) -> Result<Arc<dyn Backend>> {
     };
     let mut mailboxes = Vec::new();
     let mut private_parts = Vec::new();
-    for _ in 0..config.workers.max(1) {
+    for lease in WorkerLease::for_workers(config.workers.max(1)) {
         let (doorbell, event) = Doorbell::new().map_err(refused)?;
         let queue = crossbeam_deque::Worker::new_fifo();
         mailboxes.push(Mailbox::new(doorbell, queue.stealer()));
-        private_parts.push((queue, event));
+        private_parts.push((queue, event, lease));
     }
     let (sender, receiver) = mpsc::channel();
     let supervisor = Supervisor {
@@ -75,12 +77,12 @@ pub(crate) fn start(config: Config) -> Result<Arc<dyn Backend>> {
     };
     let scheduler = Arc::new(Scheduler::new(mailboxes, supervisor));
 
-    let workers = private_parts.into_iter().enumerate().map(|(index, (queue, event))| {
+    let workers = private_parts.into_iter().enumerate().map(|(index, (queue, event, lease))| {
         let scheduler = scheduler.clone();
         let core = config.cores.get(index).copied();
         spawn(format!("yieldstore-{index}"), move || {
             core.into_iter().for_each(super::pin_thread);
-            worker::run(&scheduler, index, queue, &event);
+            worker::run(&scheduler, index, queue, &event, &lease);
         })
     });
     let started = workers.collect::<io::Result<Vec<_>>>().and_then(|workers| {

@@ -19,7 +19,13 @@ use rustix::{
     process::{Resource, getrlimit},
 };
 
-use super::{mailbox::Mailbox, ring::Ring, scheduler::Scheduler, supervisor};
+use super::{
+    limits::{MEMLOCK_PER_WORKER, WorkerLease},
+    mailbox::Mailbox,
+    ring::Ring,
+    scheduler::Scheduler,
+    supervisor,
+};
 use crate::{backend::Backend, error, local};
 
 /// How long ordinary tasks run before the ring, the timers and the engine's tasks get a turn.
@@ -35,7 +41,6 @@ const DEEP_PARK_AFTER: Duration = Duration::from_millis(50);
 /// a read verifies the page's checksum, and if that happens just before its task runs, the page is
 /// still in the CPU's cache.
 const LONG_QUEUE: usize = 64;
-const GLOMMIO_MEMLOCK: u64 = 512 << 10;
 
 /// What a worker's I/O is doing.
 #[derive(Clone, Copy, PartialEq)]
@@ -57,11 +62,17 @@ pub(super) fn run(
     index: usize,
     queue: crossbeam_deque::Worker<Runnable>,
     event: &OwnedFd,
+    lease: &WorkerLease,
 ) {
     scheduler.become_worker(index, queue);
     let worker = Worker { scheduler, mailbox: scheduler.mailbox(index), index, event };
-    match start_io_uring() {
-        Ok((executor, ring)) => {
+    match start_io_uring(lease) {
+        Ok((None, mut ring)) => {
+            while worker.serve_ring_until_idle(&mut ring) {
+                worker.wait_for(ring.descriptor(), None);
+            }
+        }
+        Ok((Some(executor), ring)) => {
             let helper = executor.run(worker.run_on_ring(ring));
             drop(executor);
             supervisor::await_exit(helper);
@@ -84,16 +95,19 @@ pub(super) fn run(
     }
 }
 
-fn start_io_uring() -> io::Result<(LocalExecutor, Ring)> {
-    if getrlimit(Resource::Memlock).current.is_some_and(|limit| limit < GLOMMIO_MEMLOCK) {
+fn start_io_uring(lease: &WorkerLease) -> io::Result<(Option<LocalExecutor>, Ring)> {
+    if getrlimit(Resource::Memlock).current.is_some_and(|limit| limit < MEMLOCK_PER_WORKER) {
         return Err(io::Error::other("the memlock limit is under 512 KiB"));
     }
     let ring = Ring::new()?;
+    if !lease.has_glommio() {
+        return Ok((None, ring));
+    }
     let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(8);
     let executor = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| builder.make()));
     let executor =
         executor.map_err(|_| io::Error::other("glommio does not support this kernel"))?;
-    Ok((executor?, ring))
+    Ok((Some(executor?), ring))
 }
 
 impl Worker<'_> {
@@ -107,20 +121,7 @@ impl Worker<'_> {
             [ring.descriptor().as_raw_fd(), self.event.as_raw_fd()].map(|descriptor| {
                 (PollableFd::new(descriptor).expect("an executor is running"), PollState::new())
             });
-        while self.run_until_idle(|mailbox, max_reads| {
-            for request in mailbox.take_requests() {
-                if request.has_descriptor() {
-                    ring.push(request);
-                } else {
-                    self.scheduler.blocking_io().submit(request);
-                }
-            }
-            match ring.turn(max_reads) {
-                true => Activity::Busy,
-                false if ring.is_writing_log() => Activity::AwaitingLog,
-                false => Activity::Idle,
-            }
-        }) {
+        while self.serve_ring_until_idle(&mut ring) {
             // glommio interrupts every thread of the process each time it parks, with a membarrier
             // call. That is too costly for the short waits between completions and between requests.
             if self.wait_for(ring.descriptor(), ring.is_idle().then_some(DEEP_PARK_AFTER)) {
@@ -140,6 +141,24 @@ impl Worker<'_> {
             self.wake_up(rang);
         }
         helper
+    }
+
+    /// Does what [`run_until_idle`](Self::run_until_idle) does, with the requests going to `ring`.
+    fn serve_ring_until_idle(&self, ring: &mut Ring) -> bool {
+        self.run_until_idle(|mailbox, max_reads| {
+            for request in mailbox.take_requests() {
+                if request.has_descriptor() {
+                    ring.push(request);
+                } else {
+                    self.scheduler.blocking_io().submit(request);
+                }
+            }
+            match ring.turn(max_reads) {
+                true => Activity::Busy,
+                false if ring.is_writing_log() => Activity::AwaitingLog,
+                false => Activity::Idle,
+            }
+        })
     }
 
     /// The worker's life without io_uring: it hands its requests to the blocking threads.

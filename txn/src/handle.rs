@@ -16,6 +16,9 @@ use crate::{
     transaction::Transaction,
 };
 
+/// A table and its description.
+type DescribedTable = (Arc<TableState>, String);
+
 /// An open database. It closes when this and its transactions are gone.
 #[derive(Clone)]
 pub struct Handle {
@@ -76,7 +79,7 @@ impl Handle {
         &'a self,
         name: &'a str,
         create: bool,
-    ) -> BoxFuture<'a, Result<Option<(Arc<TableState>, String)>>> {
+    ) -> BoxFuture<'a, Result<Option<DescribedTable>>> {
         Schema::new(&self.sessions).open_table(name, create).boxed()
     }
 

@@ -38,7 +38,7 @@ impl Session {
         &self.engine
     }
 
-    /// Where this session's snapshots are registered.
+    /// The list in which its snapshots are registered.
     #[inline(always)]
     pub(crate) fn shard(&self) -> usize {
         self.shard

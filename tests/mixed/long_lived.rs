@@ -126,6 +126,37 @@ async fn the_archive_stays_small_when_old_snapshots_always_overlap() -> Result<(
 }
 
 #[tokio::test]
+async fn old_snapshots_keep_their_rows_when_an_earlier_writer_overwrites_a_later_one() -> Result<()>
+{
+    let folder = common::folder();
+    let db = open(&folder).await?;
+    let (table, filler) = (db.table("rows").await?, db.table("filler").await?);
+    let set = async |value: &str| {
+        let mut tx = db.begin();
+        tx.put(&table, "row", value).await?;
+        tx.commit().await
+    };
+    set("first").await?;
+    let sees_first = db.begin();
+    let mut early = db.begin();
+    early.put(&table, "other", "").await?;
+    set("later").await?;
+    let sees_later = db.begin();
+    early.update(&table, "row", |_| Some("early")).await?;
+    early.commit().await?;
+    let sees_early = db.begin();
+    set("final").await?;
+    overwrite(&db, &filler, 0..2).await?;
+    let lag = std::time::Duration::from_millis(1500);
+    eventually("the snapshots were overdue", async || db.stats().snapshot_lag > lag).await;
+    for (tx, value) in [(sees_first, "first"), (sees_later, "later"), (sees_early, "early")] {
+        assert_eq!(*tx.get(&table, "row").await?.unwrap(), *value.as_bytes());
+    }
+    eventually("the versions were collected", async || db.stats().version_bytes <= 8192).await;
+    db.close().await
+}
+
+#[tokio::test]
 async fn an_open_writer_keeps_only_its_own_versions_and_can_end_either_way() -> Result<()> {
     for commits in [true, false] {
         let folder = common::folder();

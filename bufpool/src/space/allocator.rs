@@ -11,7 +11,7 @@ use yieldstore_runtime::test_hooks;
 use yieldstore_wal::LogId;
 
 use super::{
-    bitmap::{Bitmap, RESERVED_PAGES, bit_of, bitmap_of, group_of, page_at},
+    bitmap::{Bitmap, bit_of, bitmap_of, group_of, page_at},
     fence::{Fence, Reach},
 };
 use crate::{
@@ -86,8 +86,11 @@ impl Allocator {
         log: LogId,
     ) -> Attempt<Allocation<'a>> {
         let bitmap = Bitmap::latch(cache, 0)?;
-        // A simulation has few tables, so it often keeps no page but the catalog's, to get roots to move.
-        let kept = if test_hooks::now_and_then() { RESERVED_PAGES + 1 } else { ROOT_PAGES };
+        // A simulation has few tables. So that it has roots to move, it often puts one among the other
+        // pages, once the file reaches that far.
+        let is_grown =
+            || bitmap.find_free_run(ROOT_PAGES, 1).is_none_or(|it| it.start > ROOT_PAGES);
+        let kept = if test_hooks::now_and_then() && is_grown() { 0 } else { ROOT_PAGES };
         match bitmap.find_free_run(0, 1).filter(|bits| bits.end <= kept) {
             Some(bits) => self.hold(bitmap, 0, bits),
             None => {

@@ -51,6 +51,10 @@ struct State {
     unsettled_long: BTreeSet<Timestamp>,
     /// The long writers that have settled since the planner last asked, and when.
     finished_long: Vec<(Timestamp, Timestamp)>,
+    /// The stamps of the open writers that have moved their snapshots.
+    moved: BTreeSet<Timestamp>,
+    /// What [`Writers::reordered`] will say next.
+    reordered: Option<(Timestamp, Timestamp)>,
     /// The unsettled writers that have committed, in the order of their commits.
     committed: VecDeque<Commit>,
     /// As of the last [`Oracle::lagging_snapshots`].
@@ -86,6 +90,9 @@ pub(crate) struct Writers {
     pub(crate) undurable: Dependencies,
     /// The stamps of the long writers that have finished since the last look, and when they did.
     pub(crate) finished_long: Vec<(Timestamp, Timestamp)>,
+    /// If writers that had moved their snapshots have committed since the last look, their lowest
+    /// stamp and their last commit. Between those times, stamps may fall along a row's history.
+    pub(crate) reordered: Option<(Timestamp, Timestamp)>,
 }
 
 impl Oracle {
@@ -98,6 +105,8 @@ impl Oracle {
             unsettled: BTreeSet::new(),
             unsettled_long: BTreeSet::new(),
             finished_long: Vec::new(),
+            moved: BTreeSet::new(),
+            reordered: None,
             committed: VecDeque::new(),
             readers: Readers { times: vec![clock], lowest_watermark: clock },
         };
@@ -205,6 +214,10 @@ impl Oracle {
         // The entry is in place before any snapshot can include it.
         self.published.at.store(commit.at.0, Release);
         state.committed.push_back(commit);
+        if state.moved.remove(&writer.stamp) {
+            let from = state.reordered.map_or(writer.stamp, |(from, _)| from.min(writer.stamp));
+            state.reordered = Some((from, commit.at));
+        }
         self.release(state, writer, wal);
     }
 
@@ -217,6 +230,7 @@ impl Oracle {
     /// Takes back the slot of a writer whose undo is complete.
     pub(crate) fn finish_abort(&self, writer: WriterId, wal: &Wal) {
         let mut state = self.state.lock();
+        state.moved.remove(&writer.stamp);
         state.remove_unsettled(writer.stamp, None);
         self.release(state, writer, wal);
     }
@@ -289,6 +303,11 @@ impl Oracle {
         state.free_slots.len() < state.slots_made
     }
 
+    /// Notes that an open writer has moved its snapshot, and so may overwrite versions with later stamps.
+    pub(crate) fn note_moved(&self, writer: WriterId) {
+        self.state.lock().moved.insert(writer.stamp);
+    }
+
     /// Lets the horizon pass the unsettled writers with stamps up to `highest`, and returns those.
     pub(crate) fn declare_long(&self, highest: Timestamp) -> BTreeSet<Timestamp> {
         let mut state = self.state.lock();
@@ -305,7 +324,13 @@ impl Oracle {
         self.settle(&mut state, wal);
         state.committed.iter().for_each(|commit| undurable.add(commit.record));
         let finished_long = std::mem::take(&mut state.finished_long);
-        Writers { now: self.now(), clock: state.clock, undurable, finished_long }
+        Writers {
+            now: self.now(),
+            clock: state.clock,
+            undurable,
+            finished_long,
+            reordered: state.reordered.take(),
+        }
     }
 
     /// The open snapshots that are behind `now` in any way, in order and without repeats. The slots

@@ -202,6 +202,9 @@ impl Transaction {
             return Err(error);
         }
         test_hooks::reached(Rare::SnapshotMoved);
+        if let Some(writer) = self.writer_id() {
+            self.engine().store().oracle().note_moved(writer);
+        }
         std::mem::swap(&mut self.snapshot, &mut latest.snapshot);
         self.empty_ranges.clear();
         // `latest` closes the snapshot that has been left, unless that is the first. The first keeps

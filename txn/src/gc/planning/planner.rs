@@ -39,6 +39,8 @@ pub(crate) struct Planner {
     board: Arc<PlanBoard>,
     lag_clock: LagClock,
     long_writers: LongWriters,
+    /// The times between which stamps may fall along a row's history, until the horizon is past them.
+    reordered: Option<(Timestamp, Timestamp)>,
     ticks_to_skip: usize,
     /// The store's count of passed tombstones when the horizon last rose.
     forgiven_tombstones: u64,
@@ -58,6 +60,7 @@ impl Planner {
             board,
             lag_clock: LagClock::default(),
             long_writers: LongWriters::default(),
+            reordered: None,
             ticks_to_skip: 0,
             forgiven_tombstones: 0,
         }
@@ -85,6 +88,11 @@ impl Planner {
         let writers = oracle.writers(wal);
         writers.undurable.iter().for_each(|commit| wal.demand(commit));
         let mut is_waiting = writers.undurable.iter().next().is_some();
+
+        self.reordered.take_if(|(_, until)| *until < oracle.horizon());
+        if let Some((from, until)) = writers.reordered {
+            self.reordered = Some((self.reordered.map_or(from, |known| known.0.min(from)), until));
+        }
 
         let patience = self.patience();
         self.long_writers.observe(&writers, oracle.horizon(), now);
@@ -129,8 +137,13 @@ impl Planner {
         let overdue = overdue.map_or(Timestamp(0), |time| self.lag_clock.passed_by(time));
         let count_below = |time: Timestamp| limits.partition_point(|&limit| limit < time);
         let first_young = limits.get(count_below(overdue.max(last.cutoff.horizon())));
-        let horizon =
+        let wanted =
             first_young.map_or(writers.now.max_horizon, |&it| it.min(writers.now.max_horizon));
+        // The archive orders a row's versions by their stamps. So the horizon crosses a stretch in
+        // which those are out of order only while no snapshot is old.
+        let ceiling =
+            self.reordered.zip(limits.first()).map(|((from, _), &oldest)| from.max(oldest));
+        let horizon = ceiling.map_or(wanted, |it| it.min(wanted).max(last.cutoff.horizon()));
         if horizon > last.cutoff.horizon() {
             self.forgiven_tombstones = self.store.passed_tombstones();
         }
@@ -151,6 +164,7 @@ impl Planner {
             snapshot_lagging_since: oldest_lag.map(|sample| sample.time),
             writer_lagging_since: self.long_writers.oldest_since(),
         });
-        patience.is_some() && horizon < writers.now.max_horizon
+        patience.is_some()
+            && horizon < ceiling.unwrap_or(Timestamp::MAX).min(writers.now.max_horizon)
     }
 }

@@ -39,7 +39,7 @@ fn a_commit_visits_few_pages_however_much_has_been_read() {
                 tx.scan(table).range(..[1]).count().await;
             }
             for read in 0..reads {
-                let key = (read * 10_000 / reads as u64).to_be_bytes();
+                let key = (read * 10_000 / reads).to_be_bytes();
                 tx.get(table, [&key[..], &read.to_be_bytes()].concat()).await?;
             }
             tx.put(table, "mine", "").await?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use futures::executor::block_on;
 use rustix::time::{ClockId, clock_gettime};
-use yieldstore::{Database, Error, Table, Transaction};
+use yieldstore::{Database, Table, Transaction};
 use yieldstore_runtime::local;
 
 use super::{Finding, Setup, ratio};
@@ -29,9 +29,7 @@ impl Client for Overwriter {
         let table = &self.table;
         let key = local::random_below(KEYS).to_be_bytes();
         let value = [local::random() as u8; 100];
-        self.db
-            .transact(|mut tx| async move { Ok::<_, Error>(tx.put(table, key, value).await?) })
-            .await?;
+        self.db.transact(|mut tx| async move { tx.put(table, key, value).await }).await?;
         Ok(1)
     }
 }

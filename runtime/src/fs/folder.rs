@@ -31,6 +31,9 @@ const SIMULATED_PLENTY: usize = 4;
 /// The folders that a process is about to release. Opening one of them in that process waits.
 static RELEASING: Mutex<Vec<(Process, Identity)>> = Mutex::new(Vec::new());
 
+/// A file's name, its shared descriptor, and the syncs that have been made through that.
+type SharedFile = (&'static str, Arc<File>, Arc<Syncs>);
+
 /// A locked folder, and the owner of the files opened in it.
 pub struct Folder {
     runtime: Runtime,
@@ -40,7 +43,7 @@ pub struct Folder {
     state: Mutex<Option<State>>,
     warnings: Mutex<Vec<Warning>>,
     /// The descriptors that [`reopen`](Self::reopen) shares out, by the name of their file.
-    shared: AsyncMutex<Vec<(&'static str, Arc<File>, Arc<Syncs>)>>,
+    shared: AsyncMutex<Vec<SharedFile>>,
 }
 
 /// What the folder holds until it is released.

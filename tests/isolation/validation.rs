@@ -31,7 +31,7 @@ fn a_commit_visits_few_pages_however_much_has_been_read() {
     run(async {
         let (_folder, db, ref table) = fresh().await?;
         fill(&db, table, 0..10_000).await?;
-        for reads in [4000, 40_000, 0] {
+        for reads in [4000u64, 40_000, 0] {
             let mut earlier = db.begin();
             earlier.put(table, "earlier", "").await?;
             let mut tx = db.begin_with(Serializable);

@@ -53,6 +53,8 @@ pub(crate) struct Retries {
     has_missed: bool,
     /// The last read, if it failed.
     failed_read: Option<(PageId, Error)>,
+    /// Whether that read was already the second try at its page.
+    is_rereading: bool,
     space_waits: u8,
 }
 
@@ -94,9 +96,11 @@ impl Retries {
         id: PageId,
     ) -> Wait<'a> {
         // A read can fail because its page was freed and cut off the file after the attempt found the
-        // pointer to it. So a failure counts only if the next attempt asks for the same page.
-        if let Some((_, error)) = self.failed_read.take().filter(|(page, _)| *page == id) {
-            return Wait::Failed(error);
+        // pointer to it. By the next attempt the page may even have begun a new life. So a failure counts
+        // only if a second read has failed too, and the attempt after that still asks for the page.
+        match self.failed_read.take().filter(|(page, _)| *page == id) {
+            Some((_, error)) if self.is_rereading => return Wait::Failed(error),
+            failure => self.is_rereading = failure.is_some(),
         }
         // An operation's second miss goes to the front of the queue for frames. If it waited its turn
         // again, the page from its first miss would be evicted meanwhile, and it might never finish.

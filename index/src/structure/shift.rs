@@ -8,6 +8,7 @@
 use std::ops::Range;
 
 use yieldstore_bufpool::{Attempt, Edit, PAGE_SIZE, Pool};
+use yieldstore_runtime::local;
 
 use super::nodes::shortest_between;
 use crate::{
@@ -21,6 +22,10 @@ const WORTHWHILE_ROOM: [usize; 4] = [CAPACITY / 16, CAPACITY / 16, CAPACITY / 8,
 
 /// The log holds each moved key whole, which with a long prefix is far more than its leaf holds.
 const MAX_LOGGED_BYTES: usize = 2 * PAGE_SIZE;
+
+/// One overflow in this many splits without looking for a shift. In a damaged tree whose keys are out
+/// of order, shifts could pass the same entries to and fro for ever, and a split ends that.
+const FORCED_SPLIT_ODDS: u64 = 1024;
 
 const _: () = assert!(2 * MAX_LOGGED_BYTES < yieldstore_wal::MAX_RECORD_LEN);
 
@@ -64,6 +69,9 @@ impl<'a> Overflow<'a, '_> {
     /// attempt goes on from there. Entries only ever move away from the key, so the attempts end.
     /// Leaves that are not in the cache are left alone, since a read costs more than a split.
     pub(super) fn plan_shift(self, pool: &'a Pool) -> Attempt<Option<Shift<'a>>> {
+        if local::random().is_multiple_of(FORCED_SPLIT_ODDS) {
+            return Ok(None);
+        }
         // For each side, the furthest leaf that has been looked at.
         let mut reached = [Some(self.leaf), Some(self.leaf).filter(|_| !self.is_ascending)];
         for (distance, worthwhile) in (1..).zip(WORTHWHILE_ROOM) {

@@ -239,6 +239,10 @@ impl Allocator {
         fence: &Fence<'_>,
     ) -> Attempt<()> {
         let last_group = group_of(PageId::data(fence.end().number() - 1));
+        // An attempt that stalled while making a group has raised the fence into one that does not exist.
+        if last_group > 0 && !Bitmap::latch(cache, last_group - 1)?.has_next() {
+            return Ok(());
+        }
         Bitmap::latch(cache, last_group)?.set_has_next(edit, false);
         // If the edit stalls, the fence keeps the forgotten groups from being discovered again.
         self.longest_runs.lock().truncate(last_group + 1);

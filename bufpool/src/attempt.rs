@@ -15,6 +15,8 @@ pub enum Stall {
     Retry,
     /// The page is not in memory.
     Miss(PageId),
+    /// The same for a bitmap that an edit needs. If it turns out to be damaged, it is made again.
+    BitmapMiss(PageId),
     /// The attempt wants to replace the page's contents, but a read of the old ones is in flight.
     Arriving(PageId),
     /// There is no free frame for a new page.

@@ -164,3 +164,29 @@ async fn damage_among_the_old_versions_costs_only_the_snapshots_that_need_them()
     assert_eq!(*db.begin().get(&db.table("a").await?, key(3000)).await?.unwrap(), [2]);
     db.close().await
 }
+
+#[tokio::test]
+async fn writes_go_on_when_the_bitmap_of_free_pages_is_damaged() -> Result<()> {
+    let folder = common::folder();
+    create(folder.path()).await?;
+    damage(folder.path(), "data", |page| page[KIND] == 1);
+    let db = common::small().open(folder.path()).await?;
+    assert_eq!(db.check().await.unwrap_err().kind(), ErrorKind::Corruption);
+    let (a, c) = (db.table("a").await?, db.table("c").await?);
+    let mut tx = db.begin();
+    for row in 0..ROWS / 2 {
+        tx.put(&c, key(row), [b'c'; 500]).await?;
+        assert!(tx.delete(&a, key(row)).await?);
+    }
+    tx.commit().await?;
+    db.compact().await?;
+    db.close().await?;
+
+    let db = common::small().open(folder.path()).await?;
+    db.check().await?;
+    for name in ["a", "c"] {
+        assert_eq!(db.table_stats(&db.table(name).await?).await?.rows, u64::from(ROWS / 2));
+    }
+    assert_b_works(&db).await?;
+    db.close().await
+}

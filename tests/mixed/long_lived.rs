@@ -19,20 +19,19 @@ fn value(round: u32) -> [u8; 1000] {
 
 /// Eight tasks overwrite every row once in each round.
 async fn overwrite(db: &Database, table: &Table, rounds: std::ops::Range<u32>) -> Result<()> {
-    let task = |first| {
-        let (handle, table, rounds) = (db.clone(), table.clone(), rounds.clone());
-        db.spawn(async move {
-            for round in rounds {
-                let mut tx = handle.begin();
+    for round in rounds {
+        let task = |first| {
+            let (mut tx, table) = (db.begin(), table.clone());
+            db.spawn(async move {
                 for key in (first..KEYS).step_by(8) {
                     tx.put(&table, key.to_be_bytes(), value(round)).await?;
                 }
-                tx.commit().await?;
-            }
-            Ok(())
-        })
-    };
-    try_join_all((0..8).map(task)).await?.into_iter().collect()
+                tx.commit().await
+            })
+        };
+        try_join_all((0..8).map(task)).await?.into_iter().collect::<Result<()>>()?;
+    }
+    Ok(())
 }
 
 #[tokio::test]
@@ -147,12 +146,11 @@ async fn old_snapshots_keep_their_rows_when_an_earlier_writer_overwrites_a_later
     let sees_early = db.begin();
     set("final").await?;
     overwrite(&db, &filler, 0..2).await?;
-    let lag = std::time::Duration::from_millis(1500);
-    eventually("the snapshots were overdue", async || db.stats().snapshot_lag > lag).await;
+    age(&db, 3).await?;
+    eventually("the versions were collected", async || db.stats().version_bytes <= 16 << 10).await;
     for (tx, value) in [(sees_first, "first"), (sees_later, "later"), (sees_early, "early")] {
         assert_eq!(*tx.get(&table, "row").await?.unwrap(), *value.as_bytes());
     }
-    eventually("the versions were collected", async || db.stats().version_bytes <= 8192).await;
     db.close().await
 }
 

@@ -109,11 +109,9 @@ impl Trial<'_> {
         self.file == "db/data" && self.block() == Some(2)
     }
 
-    /// Whether recovery may lack a page that belongs to no table: a bitmap, without which a rollback
-    /// cannot split a leaf, or any page that the crash tore and whose copy is gone.
+    /// Whether recovery may lack any page that the crash tore, since its copy is gone.
     fn may_cripple_recovery(&self) -> bool {
-        let loses_copies = self.file == "db/doublewrite" && self.block() != Some(0);
-        !self.was_closed && (loses_copies || self.file == "db/data" && self.block() == Some(1))
+        !self.was_closed && self.file == "db/doublewrite" && self.block() != Some(0)
     }
 
     fn may_refuse(&self, error: &yieldstore::Error) -> bool {
@@ -148,7 +146,7 @@ impl Trial<'_> {
         }
         let with_gaps = stored.tables.values().filter(|rows| !rows.gaps.is_empty()).count();
         // Without its copy, every page that the crash tore is lost.
-        let may_tear = self.file == "db/doublewrite" && self.may_cripple_recovery();
+        let may_tear = self.may_cripple_recovery();
         assert!(
             may_tear || with_gaps <= usize::from(self.file == "db/data"),
             "{with_gaps} tables have gaps"

@@ -132,6 +132,13 @@ impl Files {
         self.folder.verify_in_place(&names).await
     }
 
+    /// Whether the open has found nothing to recover, salvage or upgrade.
+    pub(crate) fn was_closed_and_current(&self) -> bool {
+        self.checkpoint_at_open.is_closed()
+            && self.version_at_open == FORMAT_VERSION
+            && self.folder.access() != Access::Salvage
+    }
+
     /// Brings a folder of an earlier format up to date. The durable checkpoint must be the start of
     /// a generation whose logs are still empty.
     pub(crate) async fn upgrade(&self) -> Result<()> {

@@ -158,15 +158,24 @@ impl Pool {
     async fn begin_generation(&self, latest: Gsn) -> Result<()> {
         let logs = self.logs;
         let first = Cut::first(self.runtime.entropy(), logs, self.settings.log_size, latest);
+        let adopt_files = async || {
+            // The log has given back its dead part by the time the double-write file asks for room.
+            self.start_logs(&first).await?;
+            self.files.doublewrite().adopt().await
+        };
+        // If a closed database cannot get that room, it must stay closed, so that it can still be read.
+        let adopts_first = self.files.was_closed_and_current();
+        if adopts_first {
+            adopt_files().await?;
+        }
         let mut turn = self.checkpointer.take_turn(&self.cache).await;
         turn.clean_all().await?;
         turn.publish(&first).await?;
         drop(turn);
-        self.files.upgrade().await?;
-
-        // The log has given back its dead part by the time the double-write file asks for room.
-        self.start_logs(&first).await?;
-        self.files.doublewrite().adopt().await?;
+        if !adopts_first {
+            self.files.upgrade().await?;
+            adopt_files().await?;
+        }
         self.volume.measure(self.wal()).await?;
         for space in Space::ALL {
             let pool = self.arc();

@@ -10,7 +10,7 @@ use std::{
 
 use futures_util::{future::BoxFuture, lock::Mutex as AsyncMutex};
 use yieldstore_runtime::{
-    Error, ErrorKind, Poison, Result, Runtime,
+    Error, ErrorKind, Poison, Result, Runtime, WarningKind,
     test_hooks::{self, Rare},
 };
 use yieldstore_wal::{Cut, LogId, Wal};
@@ -316,6 +316,27 @@ impl Pool {
         )
     }
 
+    /// Makes a bitmap again that could not be read, unless somebody else just has. It must be polled
+    /// to its end.
+    async fn rebuild_bitmap(&self, id: PageId, damage: Error) -> Result<()> {
+        let _no_shrink = self.shrinking.lock().await;
+        // Only a damaged pointer leads to a group that the file does not have.
+        if id.file_offset() >= self.files.data_len() {
+            return Err(damage);
+        }
+        match self.load(id).await {
+            Err(error) if error.kind() == ErrorKind::Corruption => {}
+            readable_or_failed => return readable_or_failed,
+        }
+        self.run(|| self.allocator.rebuild_bitmap(&self.cache, self.editor(), id)).await?;
+        let finding = format_args!(
+            "a bitmap has been made again, and the free pages that it listed stay unused until the database is replaced by a backup of it ({})",
+            damage.cause()
+        );
+        self.files.folder().warn(WarningKind::FileRemade, finding);
+        Ok(())
+    }
+
     fn shrinker(&self) -> Shrinker<'_> {
         Shrinker::new(&self.cache, self.editor(), &self.checkpointer, &self.files)
     }
@@ -349,6 +370,11 @@ impl Pool {
         self.settings.log_size
     }
 
+    /// The bytes of the near frames.
+    pub fn cache_size(&self) -> u64 {
+        self.settings.cache_size as u64
+    }
+
     /// The files.
     pub fn files(&self) -> &Files {
         &self.files
@@ -367,6 +393,15 @@ impl WaitOut for Pool {
         match stall {
             Stall::Retry => retries.pause(),
             Stall::Miss(id) => retries.load(&self.loader, cache, id),
+            Stall::BitmapMiss(id) => match retries.load(&self.loader, cache, id) {
+                Wait::Failed(damage) if damage.kind() == ErrorKind::Corruption => {
+                    let pool = self.arc();
+                    let task =
+                        self.runtime.spawn(async move { pool.rebuild_bitmap(id, damage).await });
+                    Wait::Other(Box::pin(async { task.await.flatten() }))
+                }
+                wait => wait,
+            },
             Stall::Arriving(id) => Wait::Arrival(self.load(id)),
             Stall::NoFrame => Wait::Other(Box::pin(cache.wait_for_frame(poison))),
             Stall::Throttled(log, class) => {

@@ -18,7 +18,7 @@ use crate::{
     attempt::{Attempt, Claim, EditClass, Stall},
     cache::PageCache,
     files::Files,
-    page::{PageId, Space},
+    page::{PAGE_SIZE, PageId, Space},
     write::{Edit, Editor},
 };
 
@@ -85,7 +85,7 @@ impl Allocator {
         editor: &Editor,
         log: LogId,
     ) -> Attempt<Allocation<'a>> {
-        let bitmap = Bitmap::latch(cache, 0)?;
+        let bitmap = Bitmap::latch_for_edit(cache, 0)?;
         // A simulation has few tables. So that it has roots to move, it often puts one among the other
         // pages, once the file reaches that far.
         let is_grown =
@@ -122,7 +122,7 @@ impl Allocator {
             self.reach.extend(bitmap_of(group).plus(1))?;
             drop(longest_runs);
 
-            let bitmap = Bitmap::latch(cache, group)?;
+            let bitmap = Bitmap::latch_for_edit(cache, group)?;
             let lowest = if group == 0 { ROOT_PAGES } else { 0 };
             if let Some(bits) = bitmap.find_free_run(lowest, count) {
                 return self.hold(bitmap, group, bits);
@@ -155,7 +155,8 @@ impl Allocator {
         log: LogId,
         group: usize,
     ) -> Attempt<()> {
-        let previous = group.checked_sub(1).map(|group| Bitmap::latch(cache, group)).transpose()?;
+        let previous =
+            group.checked_sub(1).map(|group| Bitmap::latch_for_edit(cache, group)).transpose()?;
         let mut longest_runs = self.longest_runs.lock();
         if longest_runs.len() != group {
             // Another thread, or a shrink, got here first.
@@ -180,7 +181,7 @@ impl Allocator {
         first: PageId,
         count: usize,
     ) -> Attempt<Release<'a>> {
-        let bitmap = Bitmap::latch(cache, group_of(first))?;
+        let bitmap = Bitmap::latch_for_edit(cache, group_of(first))?;
         Ok(Release { bits: self.bits_to_free(cache, &bitmap, first, count)?, bitmap })
     }
 
@@ -219,6 +220,26 @@ impl Allocator {
             *longest = MAX_RUN as u8;
         }
         Ok(bits)
+    }
+
+    /// Replaces the damaged bitmap `id`. Which pages of its group were free is lost with it, so all that
+    /// the file has count as allocated. No shrink may be under way.
+    pub(crate) fn rebuild_bitmap(
+        &self,
+        cache: &PageCache,
+        editor: &Editor,
+        id: PageId,
+    ) -> Attempt<()> {
+        let file = self.files.space(Space::Data);
+        let group = group_of(id);
+        let has_next = bitmap_of(group + 1).file_offset() < file.written()
+            || group + 1 < self.longest_runs.lock().len();
+        let end = PageId::data(file.allocated() / PAGE_SIZE as u64);
+        let mut edit = editor.begin(cache, LogId(0), EditClass::Maintenance)?;
+        // The GSN of the lost page is unknown, and the new one has to be above it.
+        edit.depend_on(&editor.wal().latest());
+        Bitmap::rebuild(cache, &mut edit, group, end, has_next)?;
+        edit.commit().map(drop)
     }
 
     pub(crate) fn reach(&self) -> &Reach {

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use yieldstore_runtime::test_hooks;
 
 use crate::{
-    attempt::Attempt,
+    attempt::{Attempt, Stall},
     cache::{Exclusive, PageCache},
     page::{HEADER_LEN, PAGE_SIZE, Page, PageId, PageKind},
     write::Edit,
@@ -18,6 +18,8 @@ use crate::{
 const KIND: PageKind = PageKind(1);
 /// No page of the group from this one on has ever been allocated.
 const HIGH_WATER_WORD: usize = HEADER_LEN / 8;
+/// The high water of a bitmap that has been made again, and so counts free pages as allocated.
+const REBUILT: u64 = u64::MAX;
 /// One if another group follows.
 const HAS_NEXT_WORD: usize = HIGH_WATER_WORD + 1;
 const FIRST_BITS_WORD: usize = HAS_NEXT_WORD + 1;
@@ -65,6 +67,36 @@ pub(super) struct Bitmap<'a>(Exclusive<'a>);
 impl<'a> Bitmap<'a> {
     pub(super) fn latch(cache: &'a PageCache, group: usize) -> Attempt<Self> {
         cache.exclusive(bitmap_of(group), KIND).map(Self)
+    }
+
+    /// The same for allocating or freeing, which damage to the bitmap must not prevent.
+    pub(super) fn latch_for_edit(cache: &'a PageCache, group: usize) -> Attempt<Self> {
+        Self::latch(cache, group).map_err(|stall| match stall {
+            Stall::Miss(id) => Stall::BitmapMiss(id),
+            other => other,
+        })
+    }
+
+    /// Has `edit` replace a lost bitmap by one in which every page below `end` is allocated.
+    pub(super) fn rebuild(
+        cache: &'a PageCache,
+        edit: &mut Edit<'a>,
+        group: usize,
+        end: PageId,
+        has_next: bool,
+    ) -> Attempt<()> {
+        let below_end = end.number().saturating_sub(page_at(group, 0).number()) as usize;
+        let mut change = edit.format(cache.create(bitmap_of(group), false)?, KIND);
+        change.set_word(HIGH_WATER_WORD, REBUILT).set_word(HAS_NEXT_WORD, has_next.into());
+        for (word, mask) in masks(&(0..below_end.clamp(RESERVED_PAGES, group_pages()))) {
+            change.set_word(word, mask);
+        }
+        Ok(())
+    }
+
+    /// Whether it may count pages as allocated that nothing points to.
+    pub(super) fn is_rebuilt(&self) -> bool {
+        self.0.word(HIGH_WATER_WORD) == REBUILT
     }
 
     /// Adds the bitmap of a new group to `edit`.

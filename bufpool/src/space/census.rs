@@ -24,6 +24,7 @@ pub struct Census<'a> {
     unclaimed: Vec<u64>,
     /// One bit for each claimed page that has contents.
     filled: Vec<u64>,
+    forgives_leaks: bool,
 }
 
 impl<'a> Census<'a> {
@@ -33,12 +34,20 @@ impl<'a> Census<'a> {
         files: &'a Files,
         waiter: &'a dyn WaitOut,
     ) -> Result<Self> {
-        let mut census = Self { cache, files, waiter, unclaimed: Vec::new(), filled: Vec::new() };
+        let mut census = Self {
+            cache,
+            files,
+            waiter,
+            unclaimed: Vec::new(),
+            filled: Vec::new(),
+            forgives_leaks: false,
+        };
         for group in 0.. {
             let first_word = census.unclaimed.len();
             let add_group = || {
                 let bitmap = Bitmap::latch(cache, group)?;
                 census.unclaimed.extend(bitmap.words());
+                census.forgives_leaks |= bitmap.is_rebuilt();
                 Ok(bitmap.has_next())
             };
             let has_next = read::run(waiter, add_group).await?;
@@ -73,12 +82,13 @@ impl<'a> Census<'a> {
 
     /// Accepts the pages that nothing has claimed, because some are known to have been leaked.
     pub fn forgive_leaks(&mut self) {
-        self.unclaimed.clear();
+        self.forgives_leaks = true;
     }
 
     /// Checks that no page has leaked, and that every claimed one is intact on disk.
     pub async fn finish(mut self) -> Result<()> {
         if let Some((word, bits)) = self.unclaimed.iter().enumerate().find(|(_, bits)| **bits != 0)
+            && !self.forgives_leaks
         {
             let id = PageId::data(word as u64 * 64 + u64::from(bits.trailing_zeros()));
             return Err(self.cache.damaged(id, "is allocated but nothing points to it"));

@@ -108,7 +108,9 @@ impl Contention {
         // The lock is held meanwhile, so that no merge is under way once `forget` has returned.
         // The merge is optional, and damage in its table must not fail a write to this one.
         match oldest.map(|(tree, key)| tree.merge_once(pool, log, &key)) {
-            Some(Err(Stall::Failed(_) | Stall::Miss(_)) | Ok(_)) | None => Ok(()),
+            Some(Err(Stall::Failed(_) | Stall::Miss(_) | Stall::BitmapMiss(_)) | Ok(_)) | None => {
+                Ok(())
+            }
             Some(Err(stall)) => Err(stall),
         }
     }

@@ -91,9 +91,9 @@ pub(super) async fn find_unfinished(
         .visit_all(pool, |address, record| {
             clock = clock.max(record.stamp);
             match record.event {
-                Event::Commit => drop(unfinished.remove(&record.stamp)),
+                Event::Commit => drop(unfinished.remove(&record.transaction)),
                 _ if record.progress == UNDONE => {}
-                _ => drop(unfinished.insert(record.stamp, address)),
+                _ => drop(unfinished.insert(record.transaction, address)),
             }
         })
         .await?;

@@ -77,7 +77,7 @@ async fn roll_back(store: &VersionStore, stamp: Timestamp, mut last: Address) ->
         }
         pool.run(|| page::read_record(pool, last, &mut bytes)).await?;
         let record = page::decode(pool, last, &bytes)?;
-        if record.stamp != stamp {
+        if record.transaction != stamp {
             break;
         }
         last = record.previous;

@@ -117,9 +117,11 @@ impl<'a> Checker<'a> {
                 match record.event {
                     _ if record.progress == UNDONE => {}
                     Event::Allocated(extent) => {
-                        unpublished.entry(record.stamp).or_default().push(extent)
+                        unpublished.entry(record.transaction).or_default().push(extent)
                     }
-                    Event::Wrote { .. } | Event::Commit => drop(unpublished.remove(&record.stamp)),
+                    Event::Wrote { .. } | Event::Commit => {
+                        drop(unpublished.remove(&record.transaction))
+                    }
                 }
             })
             .await?;

@@ -38,8 +38,7 @@ impl Cutoff {
     }
 
     /// Along the history of a row, collection times rise just as stamps do, since a row's next
-    /// writer begins after its last has finished. The exception is a writer that has moved its
-    /// snapshot, which the planner keeps away from the archive.
+    /// writer draws its stamp after the last one has finished.
     pub(crate) fn collection_time(&self, stamp: Timestamp) -> Timestamp {
         self.long_writers.get(&stamp).copied().unwrap_or(stamp)
     }

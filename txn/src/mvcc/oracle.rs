@@ -4,6 +4,10 @@
 //! first write, and marks its rows with the slot and the time. Its commit appends one entry to the
 //! slot and never revisits the rows. A snapshot sees a version if the slot had committed that
 //! writer, or a later one, by the time of the snapshot.
+//!
+//! A writer that moves its snapshot forward draws a *later stamp* for the rows that it writes from then
+//! on. So stamps always rise along the history of a row. Each later stamp is settled, declared long and
+//! collected as if it were another writer of the same slot that committed at the same time.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -23,7 +27,7 @@ use super::{
     commit_list::{Commit, CommitList, Readers},
     snapshot::{Snapshot, SnapshotRegistry},
 };
-use crate::row::{SlotId, Timestamp, WriterId};
+use crate::row::{Header, SlotId, Timestamp, WriterId};
 
 /// The most transactions that can have written and still be open.
 const MAX_WRITERS: usize = 1 << 16;
@@ -51,10 +55,6 @@ struct State {
     unsettled_long: BTreeSet<Timestamp>,
     /// The long writers that have settled since the planner last asked, and when.
     finished_long: Vec<(Timestamp, Timestamp)>,
-    /// The stamps of the open writers that have moved their snapshots.
-    moved: BTreeSet<Timestamp>,
-    /// What [`Writers::reordered`] will say next.
-    reordered: Option<(Timestamp, Timestamp)>,
     /// The unsettled writers that have committed, in the order of their commits.
     committed: VecDeque<Commit>,
     /// As of the last [`Oracle::lagging_snapshots`].
@@ -90,9 +90,6 @@ pub(crate) struct Writers {
     pub(crate) undurable: Dependencies,
     /// The stamps of the long writers that have finished since the last look, and when they did.
     pub(crate) finished_long: Vec<(Timestamp, Timestamp)>,
-    /// If writers that had moved their snapshots have committed since the last look, their lowest
-    /// stamp and their last commit. Between those times, stamps may fall along a row's history.
-    pub(crate) reordered: Option<(Timestamp, Timestamp)>,
 }
 
 impl Oracle {
@@ -105,8 +102,6 @@ impl Oracle {
             unsettled: BTreeSet::new(),
             unsettled_long: BTreeSet::new(),
             finished_long: Vec::new(),
-            moved: BTreeSet::new(),
-            reordered: None,
             committed: VecDeque::new(),
             readers: Readers { times: vec![clock], lowest_watermark: clock },
         };
@@ -206,18 +201,25 @@ impl Oracle {
         Ok(WriterId { slot, stamp })
     }
 
-    /// Makes the writer's rows visible to new snapshots and free for new writers.
-    pub(crate) fn commit(&self, writer: WriterId, record: Gsn, wal: &Wal) {
+    /// Draws a later stamp for an open writer.
+    pub(crate) fn draw_later_stamp(&self) -> Timestamp {
         let mut state = self.state.lock();
-        let commit = Commit { stamp: writer.stamp, at: state.tick(), record };
-        self.slot(writer.slot).commits.lock().push(commit, &state.readers, wal);
-        // The entry is in place before any snapshot can include it.
-        self.published.at.store(commit.at.0, Release);
-        state.committed.push_back(commit);
-        if state.moved.remove(&writer.stamp) {
-            let from = state.reordered.map_or(writer.stamp, |(from, _)| from.min(writer.stamp));
-            state.reordered = Some((from, commit.at));
+        let stamp = state.tick();
+        state.unsettled.insert(stamp);
+        stamp
+    }
+
+    /// Makes the writer's rows visible to new snapshots and free for new writers.
+    pub(crate) fn commit(&self, writer: WriterId, later: &[Timestamp], record: Gsn, wal: &Wal) {
+        let mut state = self.state.lock();
+        let at = state.tick();
+        for &stamp in [writer.stamp].iter().chain(later) {
+            let commit = Commit { stamp, at, record };
+            self.slot(writer.slot).commits.lock().push(commit, &state.readers, wal);
+            state.committed.push_back(commit);
         }
+        // The entries are in place before any snapshot can include them.
+        self.published.at.store(at.0, Release);
         self.release(state, writer, wal);
     }
 
@@ -228,10 +230,9 @@ impl Oracle {
     }
 
     /// Takes back the slot of a writer whose undo is complete.
-    pub(crate) fn finish_abort(&self, writer: WriterId, wal: &Wal) {
+    pub(crate) fn finish_abort(&self, writer: WriterId, later: &[Timestamp], wal: &Wal) {
         let mut state = self.state.lock();
-        state.moved.remove(&writer.stamp);
-        state.remove_unsettled(writer.stamp, None);
+        [writer.stamp].iter().chain(later).for_each(|&stamp| state.remove_unsettled(stamp, None));
         self.release(state, writer, wal);
     }
 
@@ -256,6 +257,13 @@ impl Oracle {
             state.unsettled_long.first().map_or(max_horizon, |it| it.0.min(max_horizon));
         self.published.watermark.store(watermark, Release);
         self.published.max_horizon.store(max_horizon, Release);
+    }
+
+    /// The writer of a version. While it is open, it is known by its first stamp.
+    pub(crate) fn writer_of(&self, version: Header) -> WriterId {
+        let holder = Timestamp(self.slot(version.slot).holder.load(Acquire) & !ABORTING);
+        let stamp = if holder.0 == 0 { version.stamp } else { holder.min(version.stamp) };
+        WriterId { slot: version.slot, stamp }
     }
 
     pub(crate) fn is_aborting(&self, writer: WriterId) -> bool {
@@ -303,11 +311,6 @@ impl Oracle {
         state.free_slots.len() < state.slots_made
     }
 
-    /// Notes that an open writer has moved its snapshot, and so may overwrite versions with later stamps.
-    pub(crate) fn note_moved(&self, writer: WriterId) {
-        self.state.lock().moved.insert(writer.stamp);
-    }
-
     /// Lets the horizon pass the unsettled writers with stamps up to `highest`, and returns those.
     pub(crate) fn declare_long(&self, highest: Timestamp) -> BTreeSet<Timestamp> {
         let mut state = self.state.lock();
@@ -324,13 +327,7 @@ impl Oracle {
         self.settle(&mut state, wal);
         state.committed.iter().for_each(|commit| undurable.add(commit.record));
         let finished_long = std::mem::take(&mut state.finished_long);
-        Writers {
-            now: self.now(),
-            clock: state.clock,
-            undurable,
-            finished_long,
-            reordered: state.reordered.take(),
-        }
+        Writers { now: self.now(), clock: state.clock, undurable, finished_long }
     }
 
     /// The open snapshots that are behind `now` in any way, in order and without repeats. The slots

@@ -29,12 +29,13 @@ type RowObserver<'a> = dyn FnMut(Tree, &[u8]) + Send + 'a;
 pub(crate) struct Rollback<'a> {
     store: &'a VersionStore,
     log: LogId,
-    stamp: Timestamp,
+    /// Its first stamp.
+    transaction: Timestamp,
 }
 
 impl<'a> Rollback<'a> {
-    pub(crate) fn new(store: &'a VersionStore, log: LogId, stamp: Timestamp) -> Self {
-        Self { store, log, stamp }
+    pub(crate) fn new(store: &'a VersionStore, log: LogId, transaction: Timestamp) -> Self {
+        Self { store, log, transaction }
     }
 
     /// Undoes the records from `last` back to, but not including, `until`, and moves `last` along.
@@ -80,7 +81,7 @@ impl<'a> Rollback<'a> {
             prefetcher.fetch_rows(pool, address, touch).await;
             pool.run(|| page::read_record(pool, address, &mut bytes)).await?;
             let record = page::decode(pool, address, &bytes)?;
-            if record.stamp != self.stamp || walk.returns_to(address) {
+            if record.transaction != self.transaction || walk.returns_to(address) {
                 return Err(page::not_a_record(pool, address.page()));
             }
             if let Event::Wrote { tree, key, .. } = record.event {
@@ -150,7 +151,7 @@ impl<'a> Rollback<'a> {
                 false
             }
             Event::Wrote { tree, key, before } => {
-                self.restore(&mut edit, address, tree, key, before)?
+                self.restore(&mut edit, (address, record.stamp), tree, key, before)?
             }
         };
         progress.set(&mut edit, UNDONE);
@@ -162,7 +163,7 @@ impl<'a> Rollback<'a> {
     fn restore(
         self,
         edit: &mut Edit<'a>,
-        address: Address,
+        (address, stamp): (Address, Timestamp),
         tree: Tree,
         key: &[u8],
         before: Before<'_>,
@@ -172,7 +173,7 @@ impl<'a> Rollback<'a> {
         let current = row
             .payload()
             .and_then(Header::split)
-            .filter(|(header, _)| header.stamp == self.stamp && header.record == address);
+            .filter(|(header, _)| header.stamp == stamp && header.record == address);
         let mismatch = || pool.damaged(row.leaf(), "lacks a row that an open transaction wrote");
         let (_, current) = current.ok_or_else(mismatch)?;
         match before {
@@ -181,7 +182,7 @@ impl<'a> Rollback<'a> {
             // not come again. So it is removed here rather than restored.
             Before::Whole { header, .. }
                 if header.content == Content::Tombstone
-                    && header.stamp != self.stamp
+                    && header.stamp != stamp
                     && self.store.oracle().is_collected(header.stamp) =>
             {
                 test_hooks::reached(Rare::UndoRemovedTombstone);

@@ -65,7 +65,7 @@ impl<'a> View<'a> {
 
     #[inline(always)]
     pub(crate) fn sees(&self, version: Header) -> bool {
-        version.stamp < self.snapshot.watermark || self.sees_recent(version.writer())
+        version.stamp < self.snapshot.watermark || self.sees_recent(version)
     }
 
     /// Whether the payload is an inline value that this view sees, and so the answer as it stands.
@@ -74,14 +74,17 @@ impl<'a> View<'a> {
         header.content == Content::Inline && payload.len >= HEADER_LEN && self.sees(header)
     }
 
+    /// Every stamp that a slot has had since a writer took it is that writer's.
+    #[inline]
     pub(crate) fn is_own(&self, version: Header) -> bool {
-        self.own == Some(version.writer())
+        self.own.is_some_and(|own| own.slot == version.slot && own.stamp <= version.stamp)
     }
 
-    fn sees_recent(&self, writer: WriterId) -> bool {
-        if self.own == Some(writer) {
+    fn sees_recent(&self, version: Header) -> bool {
+        if self.is_own(version) {
             return true;
         }
+        let writer = version.writer();
         if writer.stamp >= self.snapshot.at {
             return false;
         }

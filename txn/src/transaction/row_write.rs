@@ -78,7 +78,7 @@ impl<'w> RowWrite<'w> {
             .map(|(header, _)| header);
 
         match old {
-            Some(header) if !view.sees(header) => return lost_to(view, &row, header.writer()),
+            Some(header) if !view.sees(header) => return lost_to(view, &row, header),
             // The tombstone of a delete that the snapshot does not see may have been collected. It
             // is then in the archive, unless it got there after the archive was read.
             None if view.needs_archive() => match archived {
@@ -135,13 +135,14 @@ impl<'w> RowWrite<'w> {
         writer: &mut Writer,
     ) -> Attempt<()> {
         let Self { table, key, content, body, .. } = *self;
-        let WriterId { slot, stamp } = writer.id();
+        let slot = writer.id().slot;
         let old = row.payload().and_then(Header::split);
-        let shortcut = match old {
-            Some((header, _)) if header.stamp == stamp => {
-                writer.shortcut_after(view.pool(), header.record)?
-            }
-            _ => None,
+        let own = old.map(|(header, _)| header).filter(|&header| view.is_own(header));
+        // All versions that one transaction gives a row have one stamp.
+        let stamp = own.map_or(writer.latest_stamp(), |header| header.stamp);
+        let shortcut = match own {
+            Some(header) => writer.shortcut_after(view.pool(), header.record)?,
+            None => None,
         };
         // Readers jump to the target of a shortcut without the newer value, so a delta is no use.
         let patchable = old.filter(|(header, _)| {
@@ -168,7 +169,7 @@ impl<'w> RowWrite<'w> {
             };
             Event::Wrote { tree: table.tree(), key, before }
         });
-        let record = UndoRecord { shortcut, ..record };
+        let record = UndoRecord { stamp, shortcut, ..record };
         let appending = view.store().undo().append(view.pool(), &mut edit, &record)?;
         let address = appending.address();
         let header = Header { stamp, content, slot, record: address }.encode();
@@ -186,10 +187,11 @@ impl<'w> RowWrite<'w> {
     }
 }
 
-/// What comes of meeting an unseen version that `rival` wrote.
+/// What comes of meeting an unseen version.
 #[cold]
-fn lost_to(view: View<'_>, row: &Row<'_, '_>, rival: WriterId) -> Attempt<Outcome> {
+fn lost_to(view: View<'_>, row: &Row<'_, '_>, version: Header) -> Attempt<Outcome> {
     let oracle = view.store().oracle();
+    let rival = oracle.writer_of(version);
     // Only damage names a writer that is neither open nor committed. A retry would never end.
     if !oracle.is_open(rival) && oracle.commit_of(rival).is_none() {
         return Err(malformed_row(view.pool(), row.leaf()).into());

@@ -98,15 +98,13 @@ impl Transaction {
         let read = async {
             let newest =
                 view.pool().run(|| Version::newest(view.pool(), table.tree(), key)).await?;
-            let version = match newest {
-                Some(newest) if view.sees(newest.header) => Some(newest),
+            let unseen = newest.as_ref().map(|it| it.header).filter(|&header| !view.sees(header));
+            let version = match unseen.map(|header| oracle.writer_of(header)) {
+                None if newest.is_some() => newest,
                 // A writer that is neither open nor committed has just rolled back, or is damage.
                 // The write tells those apart, under the leaf's latch.
-                Some(Version { header, .. })
-                    if oracle.is_open(header.writer())
-                        || oracle.commit_of(header.writer()).is_some() =>
-                {
-                    return Ok(Err(Obstacle::Writer(header.writer())));
+                Some(rival) if oracle.is_open(rival) || oracle.commit_of(rival).is_some() => {
+                    return Ok(Err(Obstacle::Writer(rival)));
                 }
                 _ => Box::pin(view.visible(table, key, newest)).await?,
             };
@@ -202,8 +200,8 @@ impl Transaction {
             return Err(error);
         }
         test_hooks::reached(Rare::SnapshotMoved);
-        if let Some(writer) = self.writer_id() {
-            self.engine().store().oracle().note_moved(writer);
+        if let Some(writer) = &mut self.writer {
+            writer.draw_later_stamp(self.session.engine().store());
         }
         std::mem::swap(&mut self.snapshot, &mut latest.snapshot);
         self.empty_ranges.clear();

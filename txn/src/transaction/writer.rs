@@ -14,7 +14,7 @@ use super::empty_ranges::EmptyRanges;
 use crate::{
     engine::Engine,
     mvcc::{Rollback, VersionStore},
-    row::{Address, WriterId},
+    row::{Address, Timestamp, WriterId},
     undo::{Event, Shortcut, UndoRecord, page},
 };
 
@@ -24,6 +24,8 @@ const PLAIN_REWRITES: u64 = 3;
 
 pub(super) struct Writer {
     id: WriterId,
+    /// One for each time that its snapshot has moved since.
+    later_stamps: Vec<Timestamp>,
     /// It stays the same even if the transaction moves to another thread, so that the commit record
     /// follows all the others in one log.
     log: LogId,
@@ -50,6 +52,7 @@ impl Writer {
             Some(writer) => Ok(writer),
             None => Ok(place.insert(Self {
                 id: store.oracle().begin_writing()?,
+                later_stamps: Vec::new(),
                 log,
                 last: Address::NONE,
                 unfinished_after: None,
@@ -64,6 +67,21 @@ impl Writer {
     #[inline(always)]
     pub(super) fn id(&self) -> WriterId {
         self.id
+    }
+
+    /// The stamp for a row that it has not written yet.
+    #[inline(always)]
+    pub(super) fn latest_stamp(&self) -> Timestamp {
+        self.later_stamps.last().copied().unwrap_or(self.id.stamp)
+    }
+
+    pub(super) fn later_stamps(&self) -> &[Timestamp] {
+        &self.later_stamps
+    }
+
+    /// Call this once the snapshot has moved, and so may show versions with stamps above its own.
+    pub(super) fn draw_later_stamp(&mut self, store: &VersionStore) {
+        self.later_stamps.push(store.oracle().draw_later_stamp());
     }
 
     #[inline(always)]
@@ -143,7 +161,7 @@ impl Writer {
         } else {
             engine.deferred().note(record, wal);
         }
-        store.oracle().commit(self.id, record, wal);
+        store.oracle().commit(self.id, &self.later_stamps, record, wal);
         Ok(())
     }
 
@@ -243,7 +261,7 @@ impl Writer {
         match Rollback::new(store, self.log, self.id.stamp).run(&mut self.last, Address::NONE).await
         {
             Ok(()) => {
-                store.oracle().finish_abort(self.id, store.pool().wal());
+                store.oracle().finish_abort(self.id, &self.later_stamps, store.pool().wal());
                 self.announce_end(engine);
             }
             // A closing database does its own undo, and may already have freed these records.

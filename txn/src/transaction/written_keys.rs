@@ -14,7 +14,7 @@ use super::{Transaction, writer::Writer};
 use crate::{
     catalog::TableRef,
     concurrency::KeySet,
-    row::{Address, Timestamp},
+    row::Address,
     undo::{Direction, Event, LoopDetector, Prefetcher, page},
 };
 
@@ -24,7 +24,7 @@ const CACHED_TABLES: usize = 8;
 /// A walk through a writer's undo records, from the newest to the oldest.
 pub(super) struct WrittenKeys<'t> {
     transaction: &'t Transaction,
-    stamp: Timestamp,
+    writer: &'t Writer,
     next: Address,
     walk: LoopDetector<Address>,
     bytes: Vec<u8>,
@@ -33,10 +33,10 @@ pub(super) struct WrittenKeys<'t> {
 }
 
 impl<'t> WrittenKeys<'t> {
-    pub(super) fn new(transaction: &'t Transaction, writer: &Writer) -> Self {
+    pub(super) fn new(transaction: &'t Transaction, writer: &'t Writer) -> Self {
         Self {
             transaction,
-            stamp: writer.id().stamp,
+            writer,
             next: writer.last_finished(),
             walk: LoopDetector::new(),
             bytes: Vec::new(),
@@ -66,7 +66,9 @@ impl<'t> WrittenKeys<'t> {
         while self.next != Address::NONE {
             self.step().ok()?;
         }
-        let is_collected = self.transaction.engine().store().oracle().is_collected(self.stamp);
+        let oracle = self.transaction.engine().store().oracle();
+        let is_collected = oracle.is_collected(self.writer.id().stamp)
+            || self.writer.later_stamps().iter().any(|&stamp| oracle.is_collected(stamp));
         (!is_collected).then(|| Arc::new(self.keys))
     }
 
@@ -75,7 +77,7 @@ impl<'t> WrittenKeys<'t> {
         let pool = engine.pool();
         page::read_record(pool, self.next, &mut self.bytes)?;
         let record = page::decode(pool, self.next, &self.bytes)?;
-        if record.stamp != self.stamp || self.walk.returns_to(self.next) {
+        if record.transaction != self.writer.id().stamp || self.walk.returns_to(self.next) {
             return Err(page::not_a_record(pool, self.next.page()).into());
         }
         if let Event::Wrote { tree, key, .. } = record.event {

@@ -26,9 +26,14 @@ const DELETED: u8 = 7;
 const DELETED_IN_PLACE: u8 = 8;
 /// Set in the tag of a record that has a [`Shortcut`].
 const HAS_SHORTCUT: u8 = 0x80;
+/// Set in the tag of a record whose stamp is not its transaction's first.
+const HAS_LATER_STAMP: u8 = 0x40;
 
 pub(crate) struct UndoRecord<'a> {
+    /// The stamp of the version that the write made, which decides when the record is collected.
     pub(crate) stamp: Timestamp,
+    /// The first stamp of the record's transaction, which names it.
+    pub(crate) transaction: Timestamp,
     /// The same transaction's record before this one.
     pub(crate) previous: Address,
     /// [`UNDONE`], or how many extents of a replaced large value the collector has freed.
@@ -155,7 +160,7 @@ pub(crate) fn differences(old: &[u8], new: &[u8]) -> SmallVec<[Range<usize>; 8]>
 impl<'a> UndoRecord<'a> {
     #[inline]
     pub(crate) fn new(stamp: Timestamp, previous: Address, event: Event<'a>) -> Self {
-        Self { stamp, previous, progress: 0, shortcut: None, event }
+        Self { stamp, transaction: stamp, previous, progress: 0, shortcut: None, event }
     }
 
     /// Replaces the contents of `out`.
@@ -173,8 +178,12 @@ impl<'a> UndoRecord<'a> {
         out.clear();
         out.put_u16(0);
         out.put_u16(self.progress);
-        out.push(if self.shortcut.is_some() { tag | HAS_SHORTCUT } else { tag });
+        let tag = if self.shortcut.is_some() { tag | HAS_SHORTCUT } else { tag };
+        out.push(if self.stamp == self.transaction { tag } else { tag | HAS_LATER_STAMP });
         out.put_varint(self.stamp.0);
+        if self.stamp != self.transaction {
+            out.put_varint(self.stamp.0 - self.transaction.0);
+        }
         out.put_varint(self.previous.0);
         match self.shortcut {
             Some(Shortcut::Target) => out.put_varint(Address::NONE.0),
@@ -212,6 +221,8 @@ impl<'a> UndoRecord<'a> {
         let progress = fields.u16()?;
         let tag = fields.u8()?;
         let stamp = Some(Timestamp(fields.varint()?)).filter(|&stamp| stamp < Timestamp::MAX)?;
+        let lateness = if tag & HAS_LATER_STAMP == 0 { 0 } else { fields.varint()? };
+        let transaction = Timestamp(stamp.0.checked_sub(lateness)?);
         let previous = Address(fields.varint()?);
         let mut shortcut = None;
         if tag & HAS_SHORTCUT != 0 {
@@ -219,7 +230,7 @@ impl<'a> UndoRecord<'a> {
             shortcut =
                 Some(if target == Address::NONE { Shortcut::Target } else { Shortcut::To(target) });
         }
-        let tag = tag & !HAS_SHORTCUT;
+        let tag = tag & !(HAS_SHORTCUT | HAS_LATER_STAMP);
         let event = match tag {
             COMMIT => Event::Commit,
             ALLOCATED => Event::Allocated(Extent {
@@ -251,7 +262,7 @@ impl<'a> UndoRecord<'a> {
                 Event::Wrote { tree, key, before }
             }
         };
-        Some(Self { stamp, previous, progress, shortcut, event })
+        Some(Self { stamp, transaction, previous, progress, shortcut, event })
     }
 
     /// The header of the version that this record replaced.

@@ -28,6 +28,9 @@ const COSTLY_BYTES: u64 = 64 << 10;
 /// the head of a queue, whose every pop costs more until the tombstones go.
 const SHORT_PATIENCE: Duration = Duration::from_millis(10);
 const COSTLY_TOMBSTONES: u64 = 100_000;
+/// Archiving reads all the history that has piled up, which is far slower once it has left the cache. So
+/// patience also ends when that has one part in this many of the cache, for whoever was open at half of it.
+const CACHE_SHARE: u64 = 4;
 /// A pass lists every snapshot. To keep its share of the CPU small, the planner lets one tick go by
 /// for each this many of them.
 const SNAPSHOTS_PER_TICK: usize = 1000;
@@ -39,11 +42,13 @@ pub(crate) struct Planner {
     board: Arc<PlanBoard>,
     lag_clock: LagClock,
     long_writers: LongWriters,
-    /// The times between which stamps may fall along a row's history, until the horizon is past them.
-    reordered: Option<(Timestamp, Timestamp)>,
     ticks_to_skip: usize,
     /// The store's count of passed tombstones when the horizon last rose.
     forgiven_tombstones: u64,
+    /// The least size of the undo logs since then.
+    least_undo_size: u64,
+    /// When they had grown by half of their share of the cache.
+    half_grown_at: Option<Duration>,
 }
 
 impl Planner {
@@ -60,9 +65,10 @@ impl Planner {
             board,
             lag_clock: LagClock::default(),
             long_writers: LongWriters::default(),
-            reordered: None,
             ticks_to_skip: 0,
             forgiven_tombstones: 0,
+            least_undo_size: 0,
+            half_grown_at: None,
         }
     }
 
@@ -83,18 +89,13 @@ impl Planner {
     /// Says whether time alone will give the next tick something to do.
     fn tick(&mut self) -> bool {
         let now = self.runtime.now();
+        let patience = self.patience(now);
         let oracle = self.store.oracle();
         let wal = self.store.pool().wal();
         let writers = oracle.writers(wal);
         writers.undurable.iter().for_each(|commit| wal.demand(commit));
         let mut is_waiting = writers.undurable.iter().next().is_some();
 
-        self.reordered.take_if(|(_, until)| *until < oracle.horizon());
-        if let Some((from, until)) = writers.reordered {
-            self.reordered = Some((self.reordered.map_or(from, |known| known.0.min(from)), until));
-        }
-
-        let patience = self.patience();
         self.long_writers.observe(&writers, oracle.horizon(), now);
         is_waiting |= self.long_writers.warn(self.store.path(), now);
         if let Some(patience) = patience {
@@ -108,15 +109,25 @@ impl Planner {
     }
 
     /// How long a transaction may hold the horizon up. There is no limit while that costs little.
-    fn patience(&self) -> Option<Duration> {
-        let is_costly = self.store.undo().size() >= test_hooks::scaled(COSTLY_BYTES, 0)
-            || self.board.has_dropped();
+    fn patience(&mut self, now: Duration) -> Option<Duration> {
+        let undo_size = self.store.undo().size();
+        self.least_undo_size = self.least_undo_size.min(undo_size);
+        let is_costly =
+            undo_size >= test_hooks::scaled(COSTLY_BYTES, 0) || self.board.has_dropped();
+        let growth = undo_size - self.least_undo_size;
+        let share = self.store.pool().cache_size() / CACHE_SHARE;
+        if growth >= share / 2 {
+            self.half_grown_at.get_or_insert(now);
+        }
+        let patience = test_hooks::scaled(PATIENCE, Duration::ZERO);
         if !ablation::uses(Technique::Archive) {
             None
         } else if self.store.passed_tombstones() - self.forgiven_tombstones >= COSTLY_TOMBSTONES {
             Some(SHORT_PATIENCE)
+        } else if let Some(since) = self.half_grown_at.filter(|_| growth >= share) {
+            Some((now - since).max(SHORT_PATIENCE).min(patience))
         } else {
-            is_costly.then(|| test_hooks::scaled(PATIENCE, Duration::ZERO))
+            is_costly.then_some(patience)
         }
     }
 
@@ -139,13 +150,11 @@ impl Planner {
         let first_young = limits.get(count_below(overdue.max(last.cutoff.horizon())));
         let wanted =
             first_young.map_or(writers.now.max_horizon, |&it| it.min(writers.now.max_horizon));
-        // The archive orders a row's versions by their stamps. So the horizon crosses a stretch in
-        // which those are out of order only while no snapshot is old.
-        let ceiling =
-            self.reordered.zip(limits.first()).map(|((from, _), &oldest)| from.max(oldest));
-        let horizon = ceiling.map_or(wanted, |it| it.min(wanted).max(last.cutoff.horizon()));
+        let horizon = wanted.max(last.cutoff.horizon());
         if horizon > last.cutoff.horizon() {
             self.forgiven_tombstones = self.store.passed_tombstones();
+            self.least_undo_size = self.store.undo().size();
+            self.half_grown_at = None;
         }
 
         let ended = last.old.count().saturating_sub(count_below(last.cutoff.horizon()));
@@ -164,7 +173,6 @@ impl Planner {
             snapshot_lagging_since: oldest_lag.map(|sample| sample.time),
             writer_lagging_since: self.long_writers.oldest_since(),
         });
-        patience.is_some()
-            && horizon < ceiling.unwrap_or(Timestamp::MAX).min(writers.now.max_horizon)
+        patience.is_some() && horizon < writers.now.max_horizon
     }
 }

@@ -16,8 +16,8 @@ pub use database::{
 pub use error::{Error, ErrorKind, Result};
 pub use stats::{Latency, Stats, TableStats};
 pub use transaction::{
-    Isolation, KeyRange, RetryLimit, Salvaged, Savepoint, Scan, Transaction, TransactionGuard,
-    Value, ValueReader, ValueWriter,
+    BulkLoader, Isolation, KeyRange, RetryLimit, Salvaged, Savepoint, Scan, Transaction,
+    TransactionGuard, Value, ValueReader, ValueWriter,
 };
 #[cfg(feature = "typed")]
 pub use typed::{

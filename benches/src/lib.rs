@@ -48,4 +48,4 @@ pub use harness::{
     Adapter, DataFolder, Purpose, Side, Subject, TpccAdapter, TpccSubject, alternate, best_clients,
 };
 pub use measure::{Client, Counters, Executor, Host, Measurement, Plan, drive, median};
-pub use workloads::{Deletion, Load, Workload};
+pub use workloads::{Batches, Deletion, Load, Workload};

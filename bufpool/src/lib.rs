@@ -35,8 +35,10 @@
 //!   the code that redo uses, and stamps the page.
 //! - **Log Before Page.** A page goes to disk only when the record it is stamped with is durable,
 //!   from a private copy, and with one write in flight at most.
-//! - **Copy Before Overwrite.** A page is overwritten in place only once a copy is durable in the
-//!   double-write file, unless the log alone can rebuild it.
+//! - **Copy Before Overwrite.** A page is overwritten in place only once a copy of its changed lines
+//!   is durable in the double-write file, unless the log alone can rebuild it.
+//! - **Direct Runs.** Free pages that no replayable record names may be written without the log and the
+//!   cache. They are synced before any record that points to them can count.
 //! - **Sync Before Eviction.** A page leaves the cache only after a sync has confirmed its last write.
 //! - **Space Before Pages.** A new page is accepted only once its file has room for it. So a full
 //!   volume refuses an edit, and never fails a write-back or a checkpoint.
@@ -80,4 +82,4 @@ pub use read::{Load, Purpose};
 pub use recovery::Recovered;
 pub use space::{Allocation, Census, MAX_RUN, Occupancy, Release};
 pub use stats::Stats;
-pub use write::{Change, Edit, Freeze};
+pub use write::{Change, DirectWrite, Edit, Freeze, Run};

@@ -11,10 +11,11 @@
 //! | `node` | One node: its layout, searching it, building it, and the logged steps that change it. |
 //! | `tree` | Descending from the root to a leaf, for one key or many at once. |
 //! | `structure` | Splits, shifts between neighbours, and merges. |
-//! | `write` | Changing one row under its leaf's latch. |
+//! | `write` | Changing one row, or several of one leaf, under the leaf's latch. |
 //! | `scan` | Reading leaf after leaf, with read-ahead. |
 //! | `maintenance` | Work on a whole tree: verifying it, moving its nodes, and freeing it. |
 //! | `extent` | Values too large for a leaf. It uses none of the others. |
+//! | `build` | Building a tree bottom-up from sorted entries. |
 //!
 //! # Rules
 //!
@@ -42,6 +43,7 @@
 //! LeanStore runs XMerge when it needs a frame. Here a removal starts it, so a tree that fits in
 //! memory shrinks too, and the pool need not know of trees.
 
+mod build;
 mod extent;
 mod maintenance;
 mod node;
@@ -50,9 +52,21 @@ mod structure;
 mod tree;
 mod write;
 
-pub use extent::{Extent, ExtentWriter, LargeValue, MAX_VALUE_LEN, read_extents};
+pub use build::{Built, TreeBuilder};
+pub use extent::{
+    Extent, ExtentWriter, Fragment, FragmentCensus, LargeValue, Ledger, MAX_VALUE_LEN, OpenValue,
+    Piece, RoomyPages, Supply,
+};
 pub use maintenance::{Cleared, Walk};
-pub use node::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Span, is_inner, redo};
-pub use scan::{LeafCopy, Leaves, ReadAhead, Seek};
+pub use node::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Span, is_inner};
+pub use scan::{LeafCopy, LeafGroups, Leaves, ReadAhead, Seek};
 pub use tree::{INTERLEAVED, Located, Tree, Visit};
-pub use write::{Contention, Row};
+pub use write::{Contention, LeafBatch, Place, Row};
+
+/// Applies one logged step to a node or to a page of fragments, or returns `None` if either is malformed.
+pub fn redo(page: &mut yieldstore_bufpool::PageMut<'_>, step: &[u8]) -> Option<()> {
+    match page.kind() {
+        extent::FRAGMENTS => extent::redo_fragment(page, step),
+        _ => node::redo(page, step),
+    }
+}

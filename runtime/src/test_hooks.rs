@@ -69,6 +69,13 @@ rare_paths! {
     BatchWrittenInPieces,
     ReplayedLogFreed,
     DeletedInPlace,
+    RunWrittenDirectly,
+    DirectWriteRefused,
+    FragmentPageFreed,
+    ValueOverflowed,
+    LeafWrittenAtOnce,
+    TreeLoaded,
+    LoadUndone,
 }
 
 /// A safeguard that the simulator switches off, to show that its checks would notice.
@@ -79,6 +86,8 @@ pub enum Safeguard {
     WaitForOtherLogs,
     LogBeforePage,
     TornPageRepair,
+    DirectRunSync,
+    NoDirectWriteUnderRedo,
 }
 
 /// Counts a visit to a rare path.

@@ -28,6 +28,11 @@ impl Table {
         &self.name
     }
 
+    /// Whether the table [compresses](Database::set_compression) the values that are written now.
+    pub fn is_compressed(&self) -> bool {
+        self.state.is_compressed()
+    }
+
     /// The table's tree, if the table belongs to `database` and has not been dropped.
     #[inline]
     pub(crate) fn tree_in(&self, database: DatabaseId) -> Result<TableRef> {
@@ -102,6 +107,28 @@ impl Database {
     /// pages are freed in the background once those have ended.
     pub async fn drop_table(&self, name: impl AsRef<str>) -> Result<bool> {
         self.handle()?.drop_table(name.as_ref()).await.map_err(Error::from_inner)
+    }
+
+    /// Says durably whether the table called `name` compresses its values. A new table does not.
+    ///
+    /// It applies to the values that are written from now on, and those from before stay readable. It
+    /// needs the crate's `compression` feature, and so does reading such a value. Without that, both are
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput).
+    ///
+    /// Each value of 32 bytes to 1 MiB is compressed on its own with Zstandard, if that saves an eighth. A
+    /// dictionary is trained on the first 256 KiB of values, so small rows that are alike compress too.
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// # let db = yieldstore::Database::open(folder.path()).await?;
+    /// let events = db.table("events").await?;
+    /// db.set_compression("events", true).await?;
+    /// assert!(events.is_compressed());
+    /// # db.close().await }).unwrap();
+    /// ```
+    pub async fn set_compression(&self, name: impl AsRef<str>, is_on: bool) -> Result<()> {
+        self.handle()?.set_compression(name.as_ref(), is_on).await.map_err(Error::from_inner)
     }
 
     /// Measures a table by reading its leaves, while writers go on.

@@ -60,7 +60,7 @@ impl Transaction {
         let tree = self.tree(table)?;
         let inner =
             self.inner_mut()?.create_value(tree, key.as_ref()).map_err(Error::from_inner)?;
-        Ok(ValueWriter { inner, owner: Process::current() })
+        Ok(ValueWriter::new(inner))
     }
 }
 
@@ -83,7 +83,11 @@ impl ValueReader<'_> {
     }
 }
 
-impl ValueWriter<'_> {
+impl<'t> ValueWriter<'t> {
+    pub(super) fn new(inner: yieldstore_txn::ValueWriter<'t>) -> Self {
+        Self { inner, owner: Process::current() }
+    }
+
     /// Adds `bytes` to the value. After an error or a dropped future the writer is of no more use,
     /// but the transaction is.
     pub async fn write(&mut self, bytes: impl AsRef<[u8]>) -> Result<()> {

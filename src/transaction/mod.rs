@@ -1,5 +1,7 @@
 //! Transactions, and the ways in which they read and write rows.
 
+mod batch;
+mod bulk_load;
 mod large;
 mod locking;
 mod range;
@@ -15,6 +17,7 @@ use yieldstore_txn::TableRef;
 
 use self::range::Interval;
 pub use self::{
+    bulk_load::BulkLoader,
     large::{ValueReader, ValueWriter},
     range::KeyRange,
     salvage::Salvaged,
@@ -149,7 +152,7 @@ impl Transaction {
         self.inner_mut()?.delete(tree, key).await.map_err(Error::from_inner)
     }
 
-    /// Removes the keys in `range`, one by one, and returns their number.
+    /// Removes the keys in `range`, leaf by leaf, and returns their number.
     ///
     /// If the future is dropped halfway, the transaction can only roll back, wholly or to a savepoint.
     ///

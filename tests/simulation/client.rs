@@ -167,7 +167,8 @@ impl Client {
                 10 => self.claim(&mut open, Row(row)).await?,
                 11 => self.delete_range(&mut open, Row(row)).await?,
                 12 | 13 => self.write_and_take_back(&mut open, Row(row)).await?,
-                14..40 if locks => self.update(&mut open, Row(row)).await?,
+                14 | 15 => self.write_many(&mut open, Row(row)).await?,
+                16..40 if locks => self.update(&mut open, Row(row)).await?,
                 _ => self.write(&mut open, Row(row)).await?,
             }
         }

@@ -19,11 +19,12 @@ fn spare_value(row: u8) -> Vec<u8> {
 impl Client {
     pub async fn keep_up(mut self) -> Result<()> {
         for _ in 0..2 {
-            match self.rng.random_range(0..5) {
+            match self.rng.random_range(0..6) {
                 0 | 1 => impatiently(self.patience(), self.tables.db.compact())
                     .await
                     .unwrap_or(Ok(()))?,
                 2 => self.back_up().await?,
+                3 => self.tables.db.set_compression("deep", self.rng.random_bool(0.7)).await?,
                 _ => self.cycle_a_table().await?,
             }
         }

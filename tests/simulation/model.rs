@@ -66,6 +66,8 @@ pub struct Model {
     /// Whether a client has been told of a failed write.
     pub disk_has_failed: bool,
     pub unfinished_backup: Option<String>,
+    /// Whether a crash must leave the rows of the last bulk load.
+    pub is_load_promised: bool,
 }
 
 impl Model {

@@ -1,6 +1,6 @@
 //! A client's operations on parts of values, on ranges, on locks and on savepoints.
 
-use rand::RngExt;
+use rand::{RngExt, seq::IndexedRandom};
 use yieldstore::Result;
 
 use crate::{
@@ -68,6 +68,41 @@ impl Client {
             self.assert_no_lost_update(open, row);
             open.commit.writes.insert(row, None);
         }
+        Ok(())
+    }
+
+    /// Puts or deletes rows near `first`, in random order and with repeats.
+    pub async fn write_many(&mut self, open: &mut Open, first: Row) -> Result<()> {
+        let nearby: Vec<_> = (first.0..self.workload.rows).step_by(2).take(10).map(Row).collect();
+        let is_delete = self.rng.random_bool(self.workload.deleting);
+        let mut changes = Vec::new();
+        for _ in 0..self.rng.random_range(0..10) {
+            let new = self.draw_contents(open, None);
+            // Short values let several rows share a leaf.
+            let new = Contents { len: new.len >> self.rng.random_range(0..5), ..new };
+            changes.push((*nearby.choose(&mut self.rng).unwrap(), new));
+        }
+        let table = self.tables.rows[first.table()].clone();
+        let rows: Vec<_> = changes.iter().map(|(row, new)| (row.key(), new.bytes())).collect();
+        let keys: Vec<_> = rows.iter().map(|(key, _)| key).collect();
+        let before = open.tx.savepoint();
+        let write = async {
+            match is_delete {
+                true => open.tx.delete_many(&table, &keys).await,
+                false => open.tx.put_many(&table, &rows).await.map(|()| 0),
+            }
+        };
+        let Some(mut deleted) = impatiently(self.patience(), write).await.transpose()? else {
+            return open.tx.rollback_to(before).await;
+        };
+        for (row, new) in changes {
+            if !is_delete || self.expect(open, row).is_some() {
+                self.assert_no_lost_update(open, row);
+                open.commit.writes.insert(row, Some(new).filter(|_| !is_delete));
+                deleted -= u64::from(is_delete);
+            }
+        }
+        assert_eq!(deleted, 0);
         Ok(())
     }
 

@@ -16,6 +16,7 @@ use yieldstore_runtime::{
 use crate::{
     bank::Teller,
     client::{Client, Workload, impatiently},
+    loads,
     maintenance::check_unfinished_backup,
     model::Model,
     neighbour::Neighbour,
@@ -261,7 +262,11 @@ impl Scenario {
         let kept = tables.commits_from(first).await?;
         let rows = self.model.lock().unwrap().rows_if_kept(&kept);
         tables.assert_rows(&rows).await?;
-        self.model.lock().unwrap().settle(rows);
+        let is_loaded = loads::is_loaded(&tables.db).await?;
+        let mut model = self.model.lock().unwrap();
+        assert!(is_loaded || !model.is_load_promised, "an acknowledged load is lost");
+        model.settle(rows);
+        model.is_load_promised = is_loaded;
         Ok(())
     }
 
@@ -290,6 +295,8 @@ impl Scenario {
         let start = |client: Client| tables.db.spawn(client.run(working.clone()));
         let upkeep =
             rng.random_bool(0.3).then(|| tables.db.spawn(client(Rng::from_rng(rng)).keep_up()));
+        let loading =
+            rng.random_bool(0.2).then(|| tables.db.spawn(client(Rng::from_rng(rng)).load()));
         let tellers = if rng.random_bool(0.25) { self.most_clients / 2 - 1 } else { 0 };
         let mut teller = || tables.db.spawn(Teller::run(tables.db.clone(), Rng::from_rng(rng), 8));
         let tellers: Vec<_> = (0..tellers).map(|_| teller()).collect();
@@ -298,6 +305,7 @@ impl Scenario {
             .map(|_| start(client(Rng::from_rng(rng))))
             .chain(lingering)
             .chain(upkeep)
+            .chain(loading)
             .chain(tellers)
             .collect()
     }

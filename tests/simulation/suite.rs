@@ -7,6 +7,7 @@ mod bank;
 mod client;
 mod damage;
 mod full_disk;
+mod loads;
 mod maintenance;
 mod model;
 mod multi_row;
@@ -99,7 +100,14 @@ fn a_seed_replays_its_run_exactly() {
 #[test]
 fn switching_off_any_safeguard_is_caught() {
     use Safeguard::*;
-    for safeguard in [LogSync, WaitForOtherLogs, LogBeforePage, TornPageRepair] {
+    for safeguard in [
+        LogSync,
+        WaitForOtherLogs,
+        LogBeforePage,
+        TornPageRepair,
+        DirectRunSync,
+        NoDirectWriteUnderRedo,
+    ] {
         let fails = |&seed: &u64| {
             catch_unwind(|| Scenario::new(seed, Some(safeguard)).run_to_the_end()).is_err()
         };

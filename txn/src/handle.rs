@@ -120,6 +120,17 @@ impl Handle {
         .boxed()
     }
 
+    /// Says durably whether a table compresses the values that are written from now on.
+    pub fn set_compression<'a>(&'a self, name: &'a str, is_on: bool) -> BoxFuture<'a, Result<()>> {
+        async move {
+            let sessions = self.sessions.clone();
+            let name = name.to_owned();
+            let task = async move { Schema::new(&sessions).set_compression(&name, is_on).await };
+            self.runtime().spawn(task).await.flatten()
+        }
+        .boxed()
+    }
+
     /// Reads every leaf of `table` as it stands, without a snapshot.
     pub fn measure(&self, table: TableRef) -> BoxFuture<'_, Result<TableStats>> {
         TableStats::measure(self.sessions.engine().store(), table.tree()).boxed()

@@ -13,6 +13,7 @@
 //! |---|---|
 //! | `row` | How a version of a row is stored in a leaf. |
 //! | `undo` | The undo logs and their records. |
+//! | `compression` | Compressing values, and the dictionaries for that. |
 //! | `catalog` | Which tables exist, and where their roots are. |
 //! | `mvcc` | Which version a snapshot sees, and how a write is undone. |
 //! | `gc` | Removing the versions that nobody can see any more. |
@@ -51,6 +52,7 @@
 //!   collection. One archive does the work of all three, and adds nothing to the row format.
 
 mod catalog;
+mod compression;
 mod concurrency;
 mod engine;
 mod gc;
@@ -70,7 +72,7 @@ pub use maintenance::{Salvage, Salvaged, TableStats};
 pub use row::{Bytes, successor};
 pub use schema::MAX_DESCRIPTION_LEN;
 pub use transaction::{
-    Attempts, Cursor, Limits, Savepoint, Step, Transaction, ValueReader, ValueWriter,
+    Attempts, BulkLoader, Cursor, Limits, Savepoint, Step, Transaction, ValueReader, ValueWriter,
 };
 pub use yieldstore_bufpool::FarMemory;
 pub use yieldstore_index::{MAX_KEY_LEN, MAX_VALUE_LEN};

@@ -10,7 +10,11 @@ use yieldstore_runtime::{
 };
 
 use crate::{
-    catalog::{self, Entry, HIDDEN_MARK, HiddenTable, Role, TableRef, TableState},
+    catalog::{
+        self, Entry, HIDDEN_MARK, HiddenTable, Role, TableRef, TableState, dictionary_name,
+        dictionary_number,
+    },
+    compression::{self, Compression},
     engine::Sessions,
     row::Content,
     transaction::Transaction,
@@ -24,6 +28,7 @@ pub(crate) struct TableInfo {
     pub(crate) name: String,
     pub(crate) table: TableRef,
     pub(crate) types: String,
+    pub(crate) is_compressed: bool,
 }
 
 /// The tables that `transaction` sees, in the order of their names.
@@ -37,7 +42,12 @@ pub(crate) async fn list_tables(transaction: &Transaction) -> Result<Vec<TableIn
     while let Some((name, value)) = cursor.next().await? {
         let entry = Entry::decode(pool, &value)?;
         let table = transaction.view().store().catalog().table_at(entry.tree);
-        tables.push(TableInfo { name: text(&name)?, table, types: text(entry.types)? });
+        tables.push(TableInfo {
+            name: text(&name)?,
+            table,
+            types: text(entry.types)?,
+            is_compressed: entry.compression.is_on(),
+        });
     }
     Ok(tables)
 }
@@ -67,14 +77,12 @@ impl<'a> Schema<'a> {
         loop {
             let mut transaction = self.begin();
             let opened = match transaction.find(name).await? {
-                None if create => {
-                    transaction.describe(name, None, "").await.map(|tree| Some((tree, Vec::new())))
-                }
+                None if create => transaction.describe(name, None, "").await.map(Some),
                 found => Ok(found),
             };
             let engine = self.sessions.engine();
             let opened =
-                opened.map(|found| found.map(|(tree, text)| (engine.catalog().open(tree), text)));
+                opened.map(|found| found.map(|found| (self.state_of(&found), found.types)));
             if let Some(found) = transaction.conclude(opened).await? {
                 let Some((table, description)) = found else { return Ok(None) };
                 let description = String::from_utf8(description)
@@ -95,14 +103,41 @@ impl<'a> Schema<'a> {
         check_len("table name", name, MAX_KEY_LEN)?;
         check_len("description of the types", new, MAX_DESCRIPTION_LEN)?;
         let mut transaction = self.begin();
-        let (tree, stored) = transaction.find(name).await?.unzip();
-        if stored.as_deref() != old.map(str::as_bytes) {
+        let found = transaction.find(name).await?;
+        if found.as_ref().map(|found| &found.types[..]) != old.map(str::as_bytes) {
             return Ok(None);
         }
-        let described = transaction.describe(name, tree, new).await;
-        transaction
-            .conclude(described.map(|tree| self.sessions.engine().catalog().open(tree)))
-            .await
+        let described = transaction.describe(name, found, new).await;
+        transaction.conclude(described.map(|found| self.state_of(&found))).await
+    }
+
+    /// The transaction that has found the table must still be open.
+    fn state_of(self, found: &Found) -> Arc<TableState> {
+        let state = self.sessions.engine().catalog().open(found.tree);
+        state.learn_compression(found.compression);
+        state
+    }
+
+    /// Says durably whether a table compresses the values that are written from now on. It must be polled
+    /// to its end, or the table's handles may not hear of it.
+    pub(crate) async fn set_compression(self, name: &str, is_on: bool) -> Result<()> {
+        if is_on {
+            compression::ensure_available()?;
+        }
+        let _turn = self.sessions.engine().catalog().lock_roots().await;
+        loop {
+            let mut transaction = self.begin();
+            let found = transaction.find(name).await?.ok_or_else(|| not_found(name))?;
+            if found.compression.is_on() == is_on {
+                return Ok(());
+            }
+            let state = self.state_of(&found);
+            let changed = transaction.set_compression(name, found, is_on).await;
+            if let Some(compression) = transaction.conclude(changed).await? {
+                state.set_compression(compression);
+                return Ok(());
+            }
+        }
     }
 
     /// Gives a table another name, durably.
@@ -110,14 +145,13 @@ impl<'a> Schema<'a> {
         check_len("table name", to, MAX_KEY_LEN)?;
         loop {
             let mut transaction = self.begin();
-            let (tree, types) = transaction.find(from).await?.ok_or_else(|| not_found(from))?;
+            let found = transaction.find(from).await?.ok_or_else(|| not_found(from))?;
             if transaction.find(to).await?.is_some() {
                 let message =
                     format!("there is a table {to:?} already; drop it, or choose another name");
                 return Err(Error::new(ErrorKind::AlreadyExists, message));
             }
-            let entry = Entry { tree, role: Role::User, types: &types };
-            let moved = transaction.move_entry(from, to.as_bytes(), entry).await;
+            let moved = transaction.move_entry(from, to.as_bytes(), found.entry()).await;
             if transaction.conclude(moved).await?.is_some() {
                 return Ok(());
             }
@@ -131,19 +165,22 @@ impl<'a> Schema<'a> {
         let _turn = engine.catalog().lock_roots().await;
         loop {
             let mut transaction = self.begin();
-            let Some((tree, _)) = transaction.find(name).await? else { return Ok(false) };
+            let Some(Found { tree, compression, .. }) = transaction.find(name).await? else {
+                return Ok(false);
+            };
             engine.pool().poison().check()?;
             // From here only the transactions that are open already can use the table.
             let state = engine.catalog().open(tree);
             state.set_dropped(true);
 
-            let hidden = HiddenTable::Dropped(tree).name();
-            let moved =
-                transaction.move_entry(name, &hidden, Entry::untyped(tree, Role::User)).await;
+            let moved = transaction.hide(name, tree, compression).await;
             state.set_dropped(moved.is_ok());
             let outcome = transaction.conclude(moved).await;
             if let Ok(Some(())) = outcome {
                 engine.gc().free_later(tree);
+                compression
+                    .dictionary()
+                    .inspect(|&number| engine.store().dictionaries().forget(number));
                 return Ok(true);
             }
             state.set_dropped(false);
@@ -158,9 +195,10 @@ impl<'a> Schema<'a> {
         let engine = self.sessions.engine();
         let _turn = engine.catalog().lock_roots().await;
         let mut transaction = self.begin();
-        let found = transaction.find(name).await?.filter(|(tree, _)| tree.0 >= end);
-        let Some((old, types)) = found else { return Ok(()) };
-        let moved = transaction.move_root(name, old, &types).await;
+        let found = transaction.find(name).await?.filter(|found| found.tree.0 >= end);
+        let Some(found) = found else { return Ok(()) };
+        let old = found.tree;
+        let moved = transaction.move_root(name, found).await;
         if let Ok(None) = moved {
             return transaction.0.rollback().await;
         }
@@ -173,47 +211,114 @@ impl<'a> Schema<'a> {
     }
 }
 
+/// The entry of a user's table.
+struct Found {
+    tree: Tree,
+    compression: Compression,
+    types: Vec<u8>,
+}
+
+impl Found {
+    fn entry(&self) -> Entry<'_> {
+        Entry {
+            tree: self.tree,
+            role: Role::User,
+            compression: self.compression,
+            types: &self.types,
+        }
+    }
+}
+
 /// A transaction that reads and writes only the catalog.
 struct CatalogTransaction(Transaction);
 
 impl CatalogTransaction {
-    /// A table's tree and the description of its types.
-    async fn find(&self, name: &str) -> Result<Option<(Tree, Vec<u8>)>> {
+    async fn find(&self, name: &str) -> Result<Option<Found>> {
         let Some(value) = self.0.get(TableRef::CATALOG, name.as_bytes()).await? else {
             return Ok(None);
         };
-        let entry = Entry::decode(self.0.view().pool(), &value)?;
-        Ok(Some((entry.tree, entry.types.to_vec())))
+        let Entry { tree, compression, types, .. } = Entry::decode(self.0.view().pool(), &value)?;
+        Ok(Some(Found { tree, compression, types: types.to_vec() }))
     }
 
-    /// Writes the entry of a user's table, which gets a new tree if it has none.
+    /// It writes directly, because `put` would first free a root that has just been allocated.
+    async fn write(&mut self, name: &str, table: &Found) -> Result<()> {
+        let entry = table.entry().encode();
+        self.0.write(TableRef::CATALOG, name.as_bytes(), Content::Inline, &entry).await.map(drop)
+    }
+
+    /// Writes the entry of a user's table, which gets a new tree if it has no `old` entry.
     async fn describe(
         &mut self,
         name: &str,
-        tree: Option<Tree>,
+        old: Option<Found>,
         description: &str,
-    ) -> Result<Tree> {
-        let tree = match tree {
-            Some(tree) => tree,
-            None => self.0.create_tree().await?,
+    ) -> Result<Found> {
+        let types = description.as_bytes().to_vec();
+        let new = match old {
+            Some(old) => Found { types, ..old },
+            None => {
+                Found { tree: self.0.create_tree().await?, compression: Compression::NEVER, types }
+            }
         };
-        let entry = Entry { tree, role: Role::User, types: description.as_bytes() };
-        // It writes directly, because `put` would first free a root that has just been allocated.
-        self.0.write(TableRef::CATALOG, name.as_bytes(), Content::Inline, &entry.encode()).await?;
-        Ok(tree)
+        self.write(name, &new).await.map(|()| new)
+    }
+
+    async fn set_compression(
+        &mut self,
+        name: &str,
+        old: Found,
+        is_on: bool,
+    ) -> Result<Compression> {
+        let dictionary = match old.compression.dictionary() {
+            Some(number) => number,
+            None => self.reserve_dictionary().await?,
+        };
+        let compression = Compression::new(is_on, dictionary);
+        self.write(name, &Found { compression, ..old }).await.map(|()| compression)
+    }
+
+    /// Makes the empty row of a dictionary, and returns its number.
+    async fn reserve_dictionary(&mut self) -> Result<u32> {
+        let [low, high] = [0, u32::MAX].map(|number| dictionary_name(number).to_vec());
+        let mut rows = self.0.cursor(TableRef::CATALOG, low, Some(high), true);
+        let mut highest = None;
+        while highest.is_none()
+            && let Some((name, _)) = rows.next_version().await?
+        {
+            highest = dictionary_number(&name);
+        }
+        drop(rows);
+        let number = self.0.view().store().dictionaries().next_number(highest.unwrap_or(0));
+        if number > Compression::MAX_DICTIONARY {
+            let message =
+                "the numbers for dictionaries are used up; go on with a backup of the database";
+            return Err(Error::new(ErrorKind::LimitReached, message));
+        }
+        self.0.put(TableRef::CATALOG, &dictionary_name(number), &[]).await.map(|()| number)
+    }
+
+    /// Renames a table to a hidden one, and deletes its dictionary.
+    async fn hide(&mut self, name: &str, tree: Tree, compression: Compression) -> Result<()> {
+        if let Some(number) = compression.dictionary() {
+            self.0.view().store().dictionaries().retire_number(number);
+            self.0.delete(TableRef::CATALOG, &dictionary_name(number)).await?;
+        }
+        let hidden = HiddenTable::Dropped(tree).name();
+        self.move_entry(name, &hidden, Entry::untyped(tree, Role::User)).await
     }
 
     /// Returns the new root, if a lower page was free. The old root gets its hidden entry first, so that it is
     /// never without one.
-    async fn move_root(&mut self, name: &str, old: Tree, types: &[u8]) -> Result<Option<Tree>> {
+    async fn move_root(&mut self, name: &str, table: Found) -> Result<Option<Tree>> {
+        let old = table.tree;
         let hidden = Entry::untyped(old, Role::User).encode();
         self.0.put(TableRef::CATALOG, &HiddenTable::Dropped(old).name(), &hidden).await?;
         let new = self.0.create_tree().await?;
         if new.0 > old.0 {
             return Ok(None);
         }
-        let entry = Entry { tree: new, role: Role::User, types };
-        self.0.write(TableRef::CATALOG, name.as_bytes(), Content::Inline, &entry.encode()).await?;
+        self.write(name, &Found { tree: new, ..table }).await?;
         self.0.move_root_at_commit(old, new);
         Ok(Some(new))
     }

@@ -7,7 +7,7 @@ use std::{ops::Range, path::Path};
 use anyhow::Result;
 
 pub use self::yieldstore::Yieldstore;
-use crate::{Executor, Host, Key, Residence};
+use crate::{Batches, Executor, Host, Key, Residence};
 
 /// How to open an engine.
 #[derive(Clone, Copy, Debug)]
@@ -72,6 +72,16 @@ pub trait Engine: Send + Sync + Sized + 'static {
     /// Writes a batch of the load, whose keys ascend and follow every key in the table.
     fn append(&self, keys: &[Key], values: &[u8]) -> impl Future<Output = Result<()>> + Send {
         self.put(keys, values)
+    }
+
+    /// Fills the empty table from batches whose keys ascend, in the engine's fastest way.
+    fn load(&self, batches: &mut Batches) -> impl Future<Output = Result<()>> + Send {
+        async {
+            while let Some((keys, values)) = batches.next_batch() {
+                self.append(keys, values).await?;
+            }
+            Ok(())
+        }
     }
 
     /// Reads a row, writes back what `edit` makes of it, and commits.

@@ -7,7 +7,7 @@ use futures::{TryStreamExt, executor::block_on};
 use yieldstore::{Database, Durability, Isolation, Options, Table};
 
 use super::{Engine, Settings};
-use crate::{Executor, Host, Key};
+use crate::{Batches, Executor, Host, Key};
 
 /// A yieldstore database with one table.
 pub struct Yieldstore {
@@ -51,6 +51,7 @@ impl Engine for Yieldstore {
     fn open(path: &Path, settings: Settings) -> Result<Self> {
         let db = Self::open_database(path, settings)?;
         let table = block_on(db.table("rows"))?;
+        block_on(db.set_compression("rows", settings.compress))?;
         Ok(Self { db, table, settings })
     }
 
@@ -93,13 +94,25 @@ impl Engine for Yieldstore {
 
     async fn put(&self, keys: &[Key], values: &[u8]) -> Result<()> {
         let committed = self.db.transact(|mut tx| async move {
-            let value_bytes = values.len() / keys.len();
-            for (index, key) in keys.iter().enumerate() {
-                tx.put(&self.table, key, &values[index * value_bytes..][..value_bytes]).await?;
+            if let [key] = keys {
+                return Ok(tx.put(&self.table, key, values).await?);
             }
-            Ok(())
+            let rows: Vec<_> = keys.iter().zip(values.chunks(values.len() / keys.len())).collect();
+            Ok(tx.put_many(&self.table, &rows).await?)
         });
         committed.await
+    }
+
+    async fn load(&self, batches: &mut Batches) -> Result<()> {
+        let mut tx = self.db.begin();
+        let mut loader = tx.bulk_load(&self.table).await?;
+        while let Some((keys, values)) = batches.next_batch() {
+            for (key, value) in keys.iter().zip(values.chunks(values.len() / keys.len())) {
+                loader.push(key, value).await?;
+            }
+        }
+        loader.finish().await?;
+        Ok(tx.commit().await?)
     }
 
     async fn update(
@@ -135,9 +148,7 @@ impl Engine for Yieldstore {
 
     async fn delete(&self, keys: &[Key]) -> Result<()> {
         let mut tx = self.db.begin();
-        for key in keys {
-            tx.delete(&self.table, key).await?;
-        }
+        tx.delete_many(&self.table, keys).await?;
         Ok(tx.commit().await?)
     }
 

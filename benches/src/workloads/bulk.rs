@@ -7,7 +7,7 @@ use std::{ops::Range, path::Path, sync::Arc, time::Instant};
 
 use anyhow::{Result, ensure};
 
-use super::LoadedTable;
+use super::{Batches, LoadedTable};
 use crate::{
     Control, Dataset, Engine, Host, Measurement, Residence, Settings,
     measure::{CostMeter, Recorder, SampleBuffer},
@@ -20,10 +20,12 @@ const CHECKED_ROWS: u64 = 100;
 /// How to fill an empty database.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Load {
-    /// In key order, in batches of 1 MiB that do not wait for the disk, with one sync at the end.
+    /// In key order and in the engine's fastest way, with one sync at the end.
     Ascending,
-    /// In the order of the rows' numbers, which is random if the keys are, in durable batches of 1,000.
-    DurableBatches,
+    /// The same, but always as one transaction for each batch of 1 MiB.
+    AscendingPuts,
+    /// In the order of the rows' numbers, which is random if the keys are, in durable batches of this many.
+    DurableBatches(usize),
 }
 
 impl Load {
@@ -34,8 +36,10 @@ impl Load {
 
     fn batch_rows(self, dataset: Dataset) -> usize {
         match self {
-            Self::Ascending => (ASCENDING_BATCH_BYTES / dataset.value_bytes()).max(1),
-            Self::DurableBatches => DURABLE_BATCH_ROWS,
+            Self::Ascending | Self::AscendingPuts => {
+                (ASCENDING_BATCH_BYTES / dataset.value_bytes()).max(1)
+            }
+            Self::DurableBatches(rows) => rows,
         }
     }
 
@@ -47,29 +51,24 @@ impl Load {
         settings: Settings,
         host: Host,
     ) -> Result<Measurement> {
-        let settings = Settings { durable: self == Self::DurableBatches, ..settings };
-        let mut all_keys = match self {
-            Self::Ascending => dataset.ascending_keys(),
-            Self::DurableBatches => dataset.keys_by_row(),
+        let settings = Settings { durable: matches!(self, Self::DurableBatches(_)), ..settings };
+        let all_keys = match self {
+            Self::Ascending | Self::AscendingPuts => dataset.ascending_keys(),
+            Self::DurableBatches(_) => dataset.keys_by_row(),
         };
         let table = LoadedTable::new(E::open(path, settings)?, dataset);
-        let mut round = measure(path, table, host, |table, mut samples| async move {
-            let mut keys = Vec::new();
-            let mut values = Vec::new();
-            loop {
-                keys.clear();
-                keys.extend(all_keys.by_ref().take(self.batch_rows(dataset)));
-                if keys.is_empty() {
-                    return Ok(());
-                }
-                dataset.fill_batch(&keys, &mut values);
-                let began = Instant::now();
-                match self {
-                    Self::Ascending => table.engine().append(&keys, &values).await?,
-                    Self::DurableBatches => table.engine().put(&keys, &values).await?,
-                }
-                samples.record(began, keys.len() as u64);
+        let mut round = measure(path, table, host, |table, samples| async move {
+            let mut batches = Batches::new(dataset, all_keys, self.batch_rows(dataset), samples);
+            if self == Self::Ascending {
+                return table.engine().load(&mut batches).await;
             }
+            while let Some((keys, values)) = batches.next_batch() {
+                match self {
+                    Self::DurableBatches(_) => table.engine().put(keys, values).await?,
+                    _ => table.engine().append(keys, values).await?,
+                }
+            }
+            Ok(())
         })?;
         round.stored_bytes = dataset.raw_bytes();
         check_sample::<E>(path, dataset, settings, 0..0)?;

@@ -2,6 +2,7 @@
 //!
 //! A [`Workload`] runs for a set time. A [`Load`] and a [`Deletion`] do a set amount of work.
 
+mod batches;
 mod bulk;
 mod clients;
 mod table;

@@ -389,7 +389,7 @@ impl PageCache {
 /// Changing a page, writing it and letting it go.
 impl PageCache {
     #[inline]
-    pub(crate) fn mark_dirty(&self, page: &Exclusive<'_>) {
+    pub(crate) fn mark_dirty(&self, page: &mut Exclusive<'_>) {
         let entry = page.entry();
         entry.history().record_write(self.watt.now());
         let flags = entry.state().get();
@@ -399,7 +399,11 @@ impl PageCache {
         if flags.has(Flags::FAR) {
             self.maybe_request_promotion(entry, TierPolicy::promotes_on_write);
         }
-        if !flags.has(Flags::DIRTY) && entry.state().set_dirty() {
+        if flags.has(Flags::DIRTY) {
+            return;
+        }
+        PageMut::latched(page).reset_changed_lines();
+        if entry.state().set_dirty() {
             self.unclean.add_one();
             if self.unclean.is_near_limit() {
                 self.evictor_calls.call();
@@ -447,6 +451,29 @@ impl PageCache {
             entry.latch().unlock();
         }
         evictable.is_some()
+    }
+
+    /// Whether the disk may lack the latest contents of a page.
+    pub(crate) fn is_unclean(&self, id: PageId) -> Attempt<bool> {
+        match self.table.find(id) {
+            Lookup::Found(entry, _) | Lookup::Latched(entry) => Ok(entry.has(Flags::UNCLEAN)),
+            Lookup::Absent => Ok(false),
+            Lookup::Changed => Err(Stall::Retry),
+        }
+    }
+
+    /// Drops the cached copy of a clean page, which has been overwritten on disk.
+    pub(crate) fn forget(&self, id: PageId) -> Attempt<()> {
+        match self.table.find(id) {
+            Lookup::Absent => Ok(()),
+            Lookup::Found(entry, version) if entry.latch().try_upgrade(version) => {
+                self.end_lease(entry);
+                self.discard(entry);
+                Ok(())
+            }
+            Lookup::Latched(entry) if entry.has(Flags::LOADING) => Err(Stall::Arriving(id)),
+            _ => Err(Stall::Retry),
+        }
     }
 
     /// Takes the page of an exclusively latched entry out of the cache, and releases the latch.

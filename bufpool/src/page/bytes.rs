@@ -11,7 +11,7 @@ use yieldstore_runtime::{codec, prefetch};
 use yieldstore_wal::Gsn;
 use zerocopy::FromZeros;
 
-use super::{PageId, unaligned};
+use super::{Lines, PageId, unaligned};
 
 /// The size of a page in bytes.
 pub const PAGE_SIZE: usize = yieldstore_runtime::BLOCK_SIZE;
@@ -155,10 +155,17 @@ impl Page {
         Gsn(self.word(GSN_WORD))
     }
 
+    /// The lines that have changed since the page was last read or written. A frame keeps them in
+    /// place of its checksum, from the moment that it becomes dirty.
+    #[inline]
+    pub(crate) fn changed_lines(&self) -> Lines {
+        Lines::from_bits(self.word(KIND_WORD) as u32)
+    }
+
     /// Write access to a page that nobody else can see.
     #[inline]
     pub fn private(&mut self) -> PageMut<'_> {
-        PageMut(self)
+        PageMut::latched(self)
     }
 
     /// The bytes of a page that nobody else can see.
@@ -207,14 +214,18 @@ fn short_word(bytes: &[u8]) -> u64 {
 }
 
 /// The right to change a page: a private one, or one that an edit or redo has latched.
-pub struct PageMut<'a>(&'a Page);
+pub struct PageMut<'a> {
+    page: &'a Page,
+    /// The lines that have been stored to through this handle.
+    touched: Lines,
+}
 
 impl Deref for PageMut<'_> {
     type Target = Page;
 
     #[inline]
     fn deref(&self) -> &Page {
-        self.0
+        self.page
     }
 }
 
@@ -222,19 +233,21 @@ impl<'a> PageMut<'a> {
     /// The caller holds the page's exclusive latch.
     #[inline]
     pub(crate) fn latched(page: &'a Page) -> Self {
-        Self(page)
+        Self { page, touched: Lines::NONE }
     }
 
     /// Sets the word at byte offset `8 * index`.
     #[inline(always)]
     pub fn set_word(&mut self, index: usize, value: u64) {
-        self.0.0[index % WORDS].store(value, Relaxed);
+        self.touched |= Lines::at(index * 8);
+        self.page.0[index % WORDS].store(value, Relaxed);
     }
 
     /// Stores `bytes` from `offset` on.
     #[inline]
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
         if let Some(start) = self.unaligned(offset, bytes.len()) {
+            self.touched |= Lines::covering(offset, bytes.len());
             // SAFETY: Both ranges are valid. The page's is made of atomics, and no slice covers it
             // while this handle lives.
             return unsafe { unaligned::copy(bytes.as_ptr(), start, bytes.len()) };
@@ -262,6 +275,7 @@ impl<'a> PageMut<'a> {
     /// Makes this page a copy of `source`.
     #[inline]
     pub fn copy_from(&mut self, source: &Page) {
+        self.touched = Lines::ALL;
         match source.unaligned(0, PAGE_SIZE).zip(self.unaligned(0, PAGE_SIZE)) {
             // SAFETY: Both are whole pages of atomics, and so are the same or apart.
             Some((from, to)) => unsafe { unaligned::copy(from, to, PAGE_SIZE) },
@@ -283,18 +297,39 @@ impl<'a> PageMut<'a> {
         self.set_word(ID_WORD, id.to_bits());
     }
 
+    /// Ends a change: it sets the GSN, and adds the lines that were touched to the changed ones.
     #[inline]
     pub(crate) fn stamp(&mut self, gsn: Gsn) {
         self.set_word(GSN_WORD, gsn.0);
+        self.set_word(KIND_WORD, self.word(KIND_WORD) | u64::from(self.touched.bits()));
     }
+
+    /// Starts counting changed lines. The first always changes, since it has the checksum.
+    #[inline]
+    pub(crate) fn reset_changed_lines(&mut self) {
+        let kind = self.word(KIND_WORD) & !u64::from(u32::MAX);
+        self.set_word(KIND_WORD, kind | u64::from(Lines::at(0).bits()));
+    }
+}
+
+/// Fills in the header of a page that has been put together outside the cache, and seals it.
+pub(crate) fn seal_as(image: &mut [u8], id: PageId, kind: PageKind, gsn: Gsn) {
+    let words = [u64::from(kind.0) << 32, id.to_bits(), gsn.0];
+    image[..HEADER_LEN].copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
+    codec::seal(image);
 }
 
 /// The id and GSN of a page read from disk, if it is intact.
 pub(crate) fn identify(image: &[u8]) -> Option<(PageId, Gsn)> {
     // Labels, checkpoints and the list of hot pages are sealed too, but have no kind after the checksum.
     matches!(image.get(4..8)?, [1..=u8::MAX, 0, 0, 0]).then_some(())?;
-    let word = |index| codec::Decoder(image.get(index * 8..)?).u64();
-    codec::is_sealed(image).then_some((PageId::from_bits(word(ID_WORD)?), Gsn(word(GSN_WORD)?)))
+    codec::is_sealed(image).then(|| read_header(image))?
+}
+
+/// The id and GSN that the start of a page names.
+pub(super) fn read_header(start: &[u8]) -> Option<(PageId, Gsn)> {
+    let word = |index| codec::Decoder(start.get(index * 8..)?).u64();
+    Some((PageId::from_bits(word(ID_WORD)?), Gsn(word(GSN_WORD)?)))
 }
 
 #[cfg(test)]

@@ -3,13 +3,15 @@
 mod bytes;
 mod damage;
 mod id;
+mod lines;
 mod places;
 pub(crate) mod steps;
 mod unaligned;
 
-pub(crate) use bytes::identify;
 pub use bytes::{HEADER_LEN, PAGE_SIZE, Page, PageKind, PageMut};
+pub(crate) use bytes::{identify, seal_as};
 pub(crate) use damage::SpacePaths;
 pub use id::{PageId, Space};
+pub(crate) use lines::{CopyBlocks, Lines, PageCopy};
 pub(crate) use places::Places;
 pub use steps::Redo;

@@ -20,7 +20,10 @@ use crate::{
     read::Loader,
     recovery::{LostPages, Recovered, Redoer, Salvager, replay_log},
     space::{Allocator, Reach, Volume, fit_log},
-    write::{Checkpointer, Editor, PageWriter, Throttle, WriteBack, step_volume},
+    write::{
+        Checkpointer, DirectWriter, Editor, LoggedPages, PageWriter, Throttle, WriteBack,
+        step_volume,
+    },
 };
 
 impl Pool {
@@ -56,9 +59,12 @@ impl Pool {
             runtime.clone(),
         ));
         let writer = PageWriter::new(files.clone(), poison.clone()).await?;
+        let logged = Arc::<LoggedPages>::default();
+        let direct = DirectWriter::new(logged.clone(), files.clone(), poison.clone()).await?;
         let checkpointer = Arc::new(Checkpointer::new(
             writer,
             log_size,
+            logged.clone(),
             files.clone(),
             throttle.clone(),
             poison.clone(),
@@ -72,6 +78,8 @@ impl Pool {
             allocator: Allocator::new(files.clone()),
             volume: Volume::new(files.clone(), checkpointer.clone(), poison.clone()),
             checkpointer,
+            direct: Arc::new(direct),
+            logged,
             versions_reach: Reach::default(),
             shrinking: Default::default(),
             collect_garbage: OnceLock::new(),
@@ -132,8 +140,19 @@ impl Pool {
                 replay_log(&self.cache, &self.checkpointer, &self.files, &self.runtime, start_redo)
                     .await?;
             self.begin_generation(latest).await?;
+            if !self.files.checkpoint_at_open().is_closed() {
+                self.find_end_of_data().await;
+            }
             Ok(recovered)
         })
+    }
+
+    /// Runs that were written directly may lie beyond both the checkpoint's length and the pages that
+    /// redo has written. Without this, the next trim of the file would cut them off.
+    async fn find_end_of_data(&self) {
+        let file = self.files.space(Space::Data);
+        let end = self.occupancy().await.map_or(u64::MAX, |occupancy| occupancy.end.file_offset());
+        file.note_written(end.min(file.allocated()));
     }
 
     /// Takes the place of [`recover`](Self::recover) in a folder that is open for salvage. It goes on
@@ -215,8 +234,13 @@ impl Pool {
 
     async fn start_logs(&self, first: &Cut) -> Result<()> {
         let wal = self.files.start_wal(&self.runtime, first, self.poison.clone()).await?;
-        let editor =
-            Editor::new(wal, self.throttle.clone(), self.poison.clone(), self.settings.redo);
+        let editor = Editor::new(
+            wal,
+            self.throttle.clone(),
+            self.poison.clone(),
+            self.settings.redo,
+            self.logged.clone(),
+        );
         assert!(self.editor.set(editor).is_ok(), "a pool recovers once");
         Ok(())
     }

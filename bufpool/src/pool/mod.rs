@@ -1,5 +1,6 @@
 //! The facade: it owns the parts, and passes each call to the one whose job it is.
 
+mod direct;
 mod lifecycle;
 
 use std::{
@@ -24,7 +25,7 @@ use crate::{
     read::{self, Load, Loader, LoaderHome, Purpose, Retries, Wait, WaitOut},
     space::{Allocation, Allocator, Census, Occupancy, Reach, Release, Shrinker, Volume},
     stats::Stats,
-    write::{Checkpointer, Edit, Editor, Freeze, Throttle},
+    write::{Checkpointer, DirectWriter, Edit, Editor, Freeze, LoggedPages, Throttle},
 };
 
 const MAX_FETCH_PAGES: usize = 256;
@@ -61,6 +62,8 @@ pub struct Pool {
     forecast: Arc<ScanForecast>,
     throttle: Arc<Throttle>,
     checkpointer: Arc<Checkpointer>,
+    direct: Arc<DirectWriter>,
+    logged: Arc<LoggedPages>,
     allocator: Allocator,
     /// The owner of the versions space allocates its pages, so only this much is known of them.
     versions_reach: Reach,

@@ -154,7 +154,7 @@ impl<'a> Redoer<'a> {
                 format_args!("is at {} where the log expects {}", page.gsn(), section.previous());
             return Err(self.cache.damaged(id, how).into());
         }
-        self.cache.mark_dirty(&page);
+        self.cache.mark_dirty(&mut page);
         if steps::apply(page.page_mut(), id, section.steps(), gsn, self.redo).is_none() {
             // The page may be half changed. The poison keeps it from being written.
             let error = self.cache.damaged(id, format_args!("does not accept log record {gsn}"));

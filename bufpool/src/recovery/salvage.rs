@@ -163,8 +163,10 @@ impl<'a> Salvager<'a> {
             if steps::apply(scratch.private(), id, section.steps(), gsn, redo).is_none() {
                 return Ok(false);
             }
-            cache.mark_dirty(&page);
-            page.page_mut().copy_from(scratch);
+            cache.mark_dirty(&mut page);
+            let mut page = page.page_mut();
+            page.copy_from(scratch);
+            page.stamp(gsn);
             Ok(true)
         };
         read::run(waiter, apply).await

@@ -8,16 +8,16 @@ use yieldstore_wal::Dependencies;
 
 use crate::{
     files::{Files, slot_offset},
-    page::{self, PAGE_SIZE, PageId, Space},
+    page::{PAGE_SIZE, PageCopy, PageId, Space},
 };
 
 /// The copies are read this many bytes at a time.
-const READ_LEN: usize = 2 << 20;
+const READ_LEN: usize = 256 << 10;
 
 /// Replaces each damaged page that has a copy above the checkpoint, and returns their number. It adds
 /// the GSN of every such copy to `on_disk`.
 ///
-/// Any such copy will do, since the log holds all that followed it. A copy below the checkpoint must
+/// Any such copy that makes the page intact will do, since the log holds all that followed it. A copy below the checkpoint must
 /// not be used: its write was synced and so cannot be torn, and later changes may be gone from the log.
 pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<usize> {
     let checkpoint = files.checkpoint_at_open().cut().after;
@@ -28,26 +28,24 @@ pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<
         let copies = files.doublewrite().file().read(start, buffer).await?;
         // The reads of all the originals start before any is awaited.
         let mut suspects = Vec::new();
-        for copy in copies.chunks(PAGE_SIZE) {
-            if let Some((id, gsn)) = page::identify(copy)
-                && gsn > checkpoint
-                && id.number() > 0
-            {
-                on_disk.add(gsn);
-                let file = files.space(id.space()).file();
-                suspects.push((id, copy, file.read(id.file_offset(), Buffer::zeroed(PAGE_SIZE))));
+        for copy in copies.chunks(PAGE_SIZE).flat_map(PageCopy::all_in) {
+            if copy.gsn > checkpoint && copy.id.number() > 0 {
+                on_disk.add(copy.gsn);
+                let file = files.space(copy.id.space()).file();
+                suspects.push((copy, file.read(copy.id.file_offset(), Buffer::zeroed(PAGE_SIZE))));
             }
         }
-        for (id, copy, original) in suspects {
-            match original.await.and_then(|image| files.verify_page(id, &image)) {
-                Err(error)
-                    if error.kind() == ErrorKind::Corruption
-                        && test_hooks::is_on(Safeguard::TornPageRepair) =>
-                {
-                    restore(files, id, copy).await?;
-                    repaired += 1;
-                }
-                intact_or_unreadable => intact_or_unreadable?,
+        for (copy, original) in suspects {
+            let mut image = match original.await {
+                Ok(image) if files.verify_page(copy.id, &image).is_ok() => continue,
+                Ok(image) => image,
+                Err(error) if error.kind() == ErrorKind::Corruption => Buffer::zeroed(PAGE_SIZE),
+                Err(error) => return Err(error),
+            };
+            // A partial copy from an earlier write of the page may not fit. That of the torn one does.
+            if test_hooks::is_on(Safeguard::TornPageRepair) && copy.repair(&mut image) {
+                restore(files, copy.id, image).await?;
+                repaired += 1;
             }
         }
     }
@@ -59,9 +57,7 @@ pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<
     Ok(repaired)
 }
 
-async fn restore(files: &Files, id: PageId, copy: &[u8]) -> Result<()> {
-    let mut image = Buffer::zeroed(PAGE_SIZE);
-    image.copy_from_slice(copy);
+async fn restore(files: &Files, id: PageId, image: Buffer) -> Result<()> {
     let space = files.space(id.space());
     space.grow_to(id.plus(1).file_offset()).await?;
     space.file().write(id.file_offset(), image).await?;

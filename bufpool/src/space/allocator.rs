@@ -8,7 +8,7 @@ use std::{ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 use yieldstore_runtime::test_hooks;
-use yieldstore_wal::LogId;
+use yieldstore_wal::{Gsn, LogId};
 
 use super::{
     bitmap::{Bitmap, bit_of, bitmap_of, group_of, page_at},
@@ -49,9 +49,22 @@ pub struct Allocation<'a> {
     pub fresh: bool,
 }
 
+impl Allocation<'_> {
+    /// The number of pages.
+    pub fn pages(&self) -> usize {
+        self.bits.len()
+    }
+
+    /// A record at or after the one that last freed any of the pages.
+    pub(crate) fn freed_by(&self) -> Gsn {
+        if self.fresh { Gsn::ZERO } else { self.bitmap.gsn() }
+    }
+}
+
 /// Allocated pages, held for an edit to free.
 pub struct Release<'a> {
     bitmap: Bitmap<'a>,
+    first: PageId,
     bits: Range<usize>,
 }
 
@@ -182,7 +195,7 @@ impl Allocator {
         count: usize,
     ) -> Attempt<Release<'a>> {
         let bitmap = Bitmap::latch_for_edit(cache, group_of(first))?;
-        Ok(Release { bits: self.bits_to_free(cache, &bitmap, first, count)?, bitmap })
+        Ok(Release { bits: self.bits_to_free(cache, &bitmap, first, count)?, bitmap, first })
     }
 
     /// Has `edit` allocate `new` and free `old`. The two may share a bitmap, which can be latched
@@ -196,6 +209,7 @@ impl Allocator {
     ) -> Attempt<()> {
         if group_of(old) == group_of(new.first) {
             let freed = self.bits_to_free(cache, &new.bitmap, old, 1)?;
+            edit.note_freed(old);
             new.bitmap.flip(edit, new.bits, freed);
         } else {
             edit.release(self.prepare_release(cache, old, 1)?);
@@ -278,7 +292,10 @@ impl<'a> Edit<'a> {
     }
 
     /// Marks the pages as free.
-    pub fn release(&mut self, Release { bitmap, bits }: Release<'a>) {
+    pub fn release(&mut self, Release { bitmap, first, bits }: Release<'a>) {
+        if bits.len() == 1 {
+            self.note_freed(first);
+        }
         bitmap.flip(self, 0..0, bits);
     }
 }

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 use yieldstore_runtime::test_hooks;
+use yieldstore_wal::Gsn;
 
 use crate::{
     attempt::{Attempt, Stall},
@@ -104,6 +105,10 @@ impl<'a> Bitmap<'a> {
         let page = cache.create(bitmap_of(group), false)?;
         edit.format(page, KIND).set_word(FIRST_BITS_WORD, RESERVED_BITS);
         Ok(())
+    }
+
+    pub(super) fn gsn(&self) -> Gsn {
+        self.0.gsn()
     }
 
     /// Whether another group follows.

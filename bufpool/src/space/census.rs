@@ -6,8 +6,7 @@ use yieldstore_runtime::{Buffer, Result};
 
 use super::bitmap::{Bitmap, RESERVED_BITS, bitmap_of};
 use crate::{
-    attempt::Stall,
-    cache::{Flags, Lookup, PageCache},
+    cache::PageCache,
     files::Files,
     page::{PAGE_SIZE, PageId, Space},
     read::{self, WaitOut},
@@ -119,12 +118,7 @@ impl<'a> Census<'a> {
 
     /// Checks the image on disk of a page, unless a newer one is waiting to replace it.
     async fn verify_alone(&self, id: PageId) -> Result<()> {
-        let is_unclean = || match self.cache.table().find(id) {
-            Lookup::Found(entry, _) | Lookup::Latched(entry) => Ok(entry.has(Flags::UNCLEAN)),
-            Lookup::Absent => Ok(false),
-            Lookup::Changed => Err(Stall::Retry),
-        };
-        if read::run(self.waiter, is_unclean).await? {
+        if read::run(self.waiter, || self.cache.is_unclean(id)).await? {
             return Ok(());
         }
         let file = self.files.space(id.space()).file();

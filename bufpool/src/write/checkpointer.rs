@@ -24,7 +24,7 @@ use yieldstore_runtime::{
 use yieldstore_wal::{Cut, Wal};
 
 use super::{
-    Throttle,
+    LoggedPages, Throttle,
     page_writer::{MAX_BATCH_PAGES, PageWriter},
 };
 use crate::{
@@ -57,6 +57,7 @@ pub(crate) fn step_volume(log_size: u64) -> u64 {
 pub(crate) struct Checkpointer {
     state: AsyncMutex<State>,
     step_volume: u64,
+    logged: Arc<LoggedPages>,
     files: Arc<Files>,
     throttle: Arc<Throttle>,
     poison: Arc<Poison>,
@@ -83,6 +84,7 @@ impl Checkpointer {
     pub(crate) fn new(
         writer: PageWriter,
         log_size: u64,
+        logged: Arc<LoggedPages>,
         files: Arc<Files>,
         throttle: Arc<Throttle>,
         poison: Arc<Poison>,
@@ -97,7 +99,7 @@ impl Checkpointer {
             next_slice: 0,
         });
         let checkpointer =
-            Self { state, step_volume: step_volume(log_size), files, throttle, poison };
+            Self { state, step_volume: step_volume(log_size), logged, files, throttle, poison };
         checkpointer.throttle.raise_limit(checkpointer.writer_limit(0));
         checkpointer
     }
@@ -251,6 +253,7 @@ impl CheckpointTurn<'_> {
         self.state.sequence += 1;
         files.write_checkpoint(self.state.sequence, cut).await?;
         self.state.published = cut.clone();
+        self.checkpointer.logged.forget_up_to(cut.after);
         if let Some(wal) = files.wal() {
             wal.release(cut);
         }

@@ -1,6 +1,18 @@
 //! The only way to change pages (the Edits Only rule).
 
-use std::{cell::Cell, ops::Range, sync::Arc};
+use std::{
+    cell::Cell,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{
+            AtomicU64,
+            Ordering::{Acquire, Release},
+        },
+    },
+};
+
+use parking_lot::Mutex;
 
 use smallvec::SmallVec;
 use yieldstore_runtime::{
@@ -10,12 +22,12 @@ use yieldstore_runtime::{
 };
 use yieldstore_wal::{Dependencies, Gsn, LogId, Wal};
 
-use super::Throttle;
+use super::{LoggedPages, Throttle};
 use crate::{
     attempt::{Attempt, EditClass, Stall},
     cache::{Exclusive, PageCache},
     page::{
-        PageKind, Redo,
+        PageId, PageKind, Redo, Space,
         steps::{self, CUSTOM, FORMAT, PATCH},
     },
 };
@@ -31,6 +43,10 @@ pub(crate) struct Editor {
     throttle: Arc<Throttle>,
     poison: Arc<Poison>,
     redo: Redo,
+    logged: Arc<LoggedPages>,
+    /// The GSN of the latest [barrier](Edit::make_barrier), and a lock that keeps barriers in order.
+    barrier: AtomicU64,
+    raising_barrier: Mutex<()>,
 }
 
 /// Changes to a few pages that take effect, and are logged, as one. Dropping it changes nothing.
@@ -43,6 +59,9 @@ pub struct Edit<'a> {
     /// Each page, and where its steps lie in the record.
     pages: SmallVec<[(Exclusive<'a>, Range<usize>); 4]>,
     dependencies: Dependencies,
+    /// The pages that it frees singly.
+    freed: SmallVec<[PageId; 1]>,
+    is_barrier: bool,
 }
 
 /// Adds steps for one page. They are applied in order when the edit commits.
@@ -57,8 +76,10 @@ impl Editor {
         throttle: Arc<Throttle>,
         poison: Arc<Poison>,
         redo: Redo,
+        logged: Arc<LoggedPages>,
     ) -> Self {
-        Self { wal, throttle, poison, redo }
+        let barrier = AtomicU64::new(0);
+        Self { wal, throttle, poison, redo, logged, barrier, raising_barrier: Mutex::default() }
     }
 
     #[inline]
@@ -87,6 +108,8 @@ impl Editor {
             record: RECORD.try_with(Cell::take).unwrap_or_default(),
             pages: SmallVec::new(),
             dependencies: Dependencies::default(),
+            freed: SmallVec::new(),
+            is_barrier: false,
         })
     }
 }
@@ -106,6 +129,16 @@ impl<'a> Edit<'a> {
     #[inline]
     pub fn depend_on(&mut self, records: &Dependencies) {
         self.dependencies.add_all(records);
+    }
+
+    /// Makes every later edit rest on this one. It is for an edit that makes pages reachable without
+    /// stamping them.
+    pub fn make_barrier(&mut self) {
+        self.is_barrier = true;
+    }
+
+    pub(crate) fn note_freed(&mut self, id: PageId) {
+        self.freed.push(id);
     }
 
     /// Adds a page, which stays latched until the edit ends.
@@ -136,15 +169,24 @@ impl<'a> Edit<'a> {
         let Self { editor, cache, class, .. } = self;
         // The pages become dirty before the record exists. Otherwise a checkpoint could draw its cut
         // above the record, find the pages clean, and recycle the only trace of the change.
-        for (page, _) in &self.pages {
+        for (page, _) in &mut self.pages {
             ablation::trace(page.id().to_bits(), true);
             cache.mark_dirty(page);
+        }
+        let _in_order = self.is_barrier.then(|| editor.raising_barrier.lock());
+        let barrier = Gsn(editor.barrier.load(Acquire));
+        if !editor.wal.is_durable(barrier) {
+            self.dependencies.add(barrier);
         }
         let admit = || editor.throttle.ensure_accepted(class);
         let gsn = editor
             .wal
             .append(self.log, &self.dependencies, &self.record, admit)?
             .ok_or(Stall::LogFull)?;
+        if self.is_barrier {
+            editor.barrier.store(gsn.0, Release);
+        }
+        self.freed.iter().for_each(|&id| editor.logged.note(id, gsn));
         for (page, range) in &mut self.pages {
             let id = page.id();
             let page_steps = &self.record[range.clone()];
@@ -157,6 +199,9 @@ impl<'a> Edit<'a> {
             }
             if steps::formats(page_steps) {
                 cache.update_favour(page);
+                if id.space() == Space::Data {
+                    editor.logged.note(id, gsn);
+                }
             }
         }
         Ok(gsn)

@@ -1,10 +1,12 @@
-//! The `load` command. All rows go in as one transaction.
+//! The `load` command. All rows go in as one transaction, and those for an empty table through a bulk load for as
+//! long as they are in order.
 
 use std::{fs, io, path::Path};
 
 use anyhow::{Context, Result};
+use futures::TryStreamExt;
 use serde_json::json;
-use yieldstore::{Database, MAX_KEY_LEN, Table, Transaction};
+use yieldstore::{Database, MAX_KEY_LEN, Table, Transaction, ValueWriter};
 
 use crate::{
     args::LoadArgs,
@@ -119,13 +121,35 @@ impl Load<'_> {
         is_unnamed: bool,
     ) -> Result<()> {
         let mut piece = Vec::new();
+        let mut row = self.next_row(is_unnamed, &mut piece)?;
+        if tx.scan(table).try_next().await?.is_none() {
+            let mut loader = tx.bulk_load(table).await?;
+            while let Some((key, has_ended)) = row.take_if(|(key, _)| loader.accepts(key)) {
+                self.copy_value(loader.create_value(key)?, &mut piece, has_ended).await?;
+                row = self.next_row(is_unnamed, &mut piece)?;
+            }
+            loader.finish().await?;
+        }
+        while let Some((key, has_ended)) = row {
+            self.copy_value(tx.create_value(table, key)?, &mut piece, has_ended).await?;
+            row = self.next_row(is_unnamed, &mut piece)?;
+        }
+        Ok(())
+    }
+
+    /// Reads a key and the first piece of its value, and says whether that is the whole value.
+    fn next_row(
+        &mut self,
+        is_unnamed: bool,
+        piece: &mut Vec<u8>,
+    ) -> Result<Option<(Vec<u8>, bool)>> {
         while let Some(key) = self.reader.key(MAX_KEY_LEN)? {
             self.reader.begin_data()?;
-            let mut has_ended = self.reader.piece(&mut piece)?;
-            if is_unnamed && has_ended && is_database_record(&key, &piece) {
-                if self.args.skip_named {
-                    continue;
-                }
+            let has_ended = self.reader.piece(piece)?;
+            if !(is_unnamed && has_ended && is_database_record(&key, piece)) {
+                return Ok(Some((key, has_ended)));
+            }
+            if !self.args.skip_named {
                 return Err(self.reader.bad(format_args!(
                     "this is LMDB's own record of its database \"{}\", and not a row; dump the named \
                      databases with mdb_dump -a, and if the unnamed one has rows too, load this dump \
@@ -133,17 +157,25 @@ impl Load<'_> {
                     show(&key)
                 )));
             }
-            let mut value = tx.create_value(table, key)?;
-            loop {
-                value.write(&piece).await.map_err(|error| self.at_line(error))?;
-                if has_ended {
-                    break;
-                }
-                has_ended = self.reader.piece(&mut piece)?;
-            }
-            value.finish().await?;
-            self.rows += 1;
         }
+        Ok(None)
+    }
+
+    async fn copy_value(
+        &mut self,
+        mut value: ValueWriter<'_>,
+        piece: &mut Vec<u8>,
+        mut has_ended: bool,
+    ) -> Result<()> {
+        loop {
+            value.write(&piece).await.map_err(|error| self.at_line(error))?;
+            if has_ended {
+                break;
+            }
+            has_ended = self.reader.piece(piece)?;
+        }
+        value.finish().await?;
+        self.rows += 1;
         Ok(())
     }
 

@@ -3,39 +3,97 @@
 use yieldstore_bufpool::{PageId, Pool};
 use yieldstore_runtime::{Result, codec::Decoder};
 
-use super::{EXTENT_PAYLOAD, Extent, MAX_VALUE_LEN, PAGE_PAYLOAD, read_extents};
+use super::{
+    EXTENT_PAYLOAD, Extent, Fragment, MAX_VALUE_LEN, PAGE_PAYLOAD, Piece, read::read_extents,
+};
 
-/// What a leaf keeps in place of a large value.
+/// The length of a pointer to extents alone. Any other has a byte of flags next.
+const PLAIN_LEN: usize = 10;
+const FRAGMENT_COUNT: u8 = 3;
+const COMPRESSED: u8 = 0x80;
+
+/// What a leaf keeps in place of a large value, apart from its tail.
 #[derive(Clone, Copy, Debug)]
 pub struct LargeValue {
     first: PageId,
+    /// The bytes that lie in extents. There may be none.
     len: usize,
+    fragments: [Option<Fragment>; 2],
+    is_compressed: bool,
 }
 
 impl LargeValue {
-    pub(super) fn new(first: PageId, len: usize) -> Self {
-        Self { first, len }
+    /// The longest stored form, without its tail.
+    pub const MAX_POINTER_LEN: usize = PLAIN_LEN + 1 + 2 * Fragment::ENCODED_LEN;
+
+    pub(super) fn new(
+        first: PageId,
+        len: usize,
+        fragments: [Option<Fragment>; 2],
+        is_compressed: bool,
+    ) -> Self {
+        Self { first, len, fragments, is_compressed }
     }
 
-    /// The stored form: a 32-bit length and a 48-bit page number.
-    pub fn encode(self) -> [u8; 10] {
+    /// The stored form: a 32-bit length and a 48-bit page number, and then the flags, the fragments and
+    /// `tail` if there are any.
+    pub fn encode(self, tail: &[u8]) -> Vec<u8> {
         let packed = u128::from(self.first.number()) << 32 | self.len as u128;
-        *packed.to_le_bytes().first_chunk().expect("sixteen bytes hold ten")
+        let mut out = Vec::with_capacity(Self::MAX_POINTER_LEN + tail.len());
+        out.extend_from_slice(&packed.to_le_bytes()[..PLAIN_LEN]);
+        let flags =
+            self.fragments().count() as u8 | if self.is_compressed { COMPRESSED } else { 0 };
+        if flags != 0 || !tail.is_empty() {
+            out.push(flags);
+            self.fragments().for_each(|fragment| fragment.encode(&mut out));
+            out.extend_from_slice(tail);
+        }
+        out
     }
 
     /// The inverse of [`encode`](Self::encode).
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut decoder = Decoder(bytes);
-        let (len, low, high) = (decoder.u32()? as usize, decoder.u32()?, decoder.u16()?);
+    pub fn split(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        let mut fields = Decoder(bytes);
+        let (len, low, high) = (fields.u32()? as usize, fields.u32()?, fields.u16()?);
         let first = PageId::data(u64::from(high) << 32 | u64::from(low));
-        (decoder.0.is_empty() && (1..=MAX_VALUE_LEN).contains(&len)).then_some(Self { first, len })
+        let flags = fields.u8().unwrap_or(0);
+        let mut fragments = [None; 2];
+        for fragment in fragments.get_mut(..usize::from(flags & FRAGMENT_COUNT))? {
+            *fragment = Some(Fragment::decode(&mut fields)?);
+        }
+        let value = Self { first, len, fragments, is_compressed: flags & COMPRESSED != 0 };
+        (value.piece_count() > 0 && len <= MAX_VALUE_LEN).then_some((value, fields.0))
+    }
+
+    /// The same without the tail.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        Self::split(bytes).map(|(value, _)| value)
+    }
+
+    /// Whether the writer has marked the bytes as compressed.
+    pub fn is_compressed(self) -> bool {
+        self.is_compressed
+    }
+
+    pub(super) fn fragments(self) -> impl Iterator<Item = Fragment> {
+        self.fragments.into_iter().flatten()
+    }
+
+    pub(super) fn extents_len(self) -> usize {
+        self.len
+    }
+
+    /// All that it takes, in an order in which that can be freed.
+    pub async fn pieces(self, pool: &Pool) -> Result<Vec<Piece>> {
+        let extents = self.extents(pool).await?.into_iter().map(Piece::Pages);
+        Ok(self.fragments().map(Piece::Fragment).chain(extents).collect())
     }
 
     /// The value's extents in order, and last the one that lists them, if there is one.
-    pub async fn extents(self, pool: &Pool) -> Result<Vec<Extent>> {
+    pub(super) async fn extents(self, pool: &Pool) -> Result<Vec<Extent>> {
         let own = self.own_extent();
         if self.len <= EXTENT_PAYLOAD {
-            return Ok(vec![own]);
+            return Ok(Vec::from_iter((self.len > 0).then_some(own)));
         }
         let mut list = vec![0; self.len.div_ceil(EXTENT_PAYLOAD) * 8];
         read_extents(pool, &[own], 0, &mut list).await?;
@@ -46,15 +104,23 @@ impl LargeValue {
         Ok(extents.chain([own]).collect())
     }
 
-    /// The number of extents, the list included.
-    pub fn extent_count(self) -> usize {
-        self.len.div_ceil(EXTENT_PAYLOAD) + usize::from(self.len > EXTENT_PAYLOAD)
+    /// The number of [`pieces`](Self::pieces).
+    pub fn piece_count(self) -> usize {
+        self.fragments().count()
+            + self.len.div_ceil(EXTENT_PAYLOAD)
+            + usize::from(self.len > EXTENT_PAYLOAD)
     }
 
-    /// The number of pages, the list included.
-    pub fn pages(self) -> usize {
-        self.len.div_ceil(PAGE_PAYLOAD)
-            + if self.len > EXTENT_PAYLOAD { self.own_extent().pages } else { 0 }
+    /// The bytes that it takes outside its leaf.
+    pub fn footprint(self) -> usize {
+        let list = if self.len > EXTENT_PAYLOAD { self.own_extent().pages } else { 0 };
+        (self.len.div_ceil(PAGE_PAYLOAD) + list) * yieldstore_bufpool::PAGE_SIZE
+            + self.fragments().map(Fragment::len).sum::<usize>()
+    }
+
+    /// The pages that a read of it needs first.
+    pub fn first_pages(self) -> impl Iterator<Item = PageId> {
+        self.own_extent().ids().chain(self.fragments().map(Fragment::page))
     }
 
     /// The extent that the pointer names: the value itself, or the list of its extents.
@@ -64,28 +130,5 @@ impl LargeValue {
             self.first,
             if listed { self.len.div_ceil(EXTENT_PAYLOAD) * 8 } else { self.len },
         )
-    }
-
-    /// The length in bytes.
-    pub fn size(self) -> usize {
-        self.len
-    }
-
-    /// The [`extents`](Self::extents), after a check that the list has as many as the length calls
-    /// for. So a damaged length cannot make a reader allocate a huge buffer.
-    pub async fn open(self, pool: &Pool) -> Result<Vec<Extent>> {
-        let extents = self.extents(pool).await?;
-        if extents.iter().any(|extent| extent.first.number() == 0) {
-            return Err(pool.damaged(self.first, "lists fewer extents than its value has"));
-        }
-
-        Ok(extents)
-    }
-
-    /// Reads the whole value.
-    pub async fn read(self, pool: &Pool) -> Result<Vec<u8>> {
-        let extents = self.open(pool).await?;
-        let mut value = vec![0; self.len];
-        read_extents(pool, &extents, 0, &mut value).await.map(|()| value)
     }
 }

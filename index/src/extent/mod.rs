@@ -1,16 +1,30 @@
-//! Values too large for a leaf. They lie in extents, and never change once they are written.
+//! Values too large for a leaf. They never change once they are written.
 //!
-//! A value of one extent is found through that extent's first page. A longer one is cut into
-//! extents of the largest size, and is found through one more extent that lists their first pages.
+//! A value has up to three parts, in this order:
+//!
+//! 1. Whole pages, in *extents*. A value of one extent is found through that extent's first page. A
+//!    longer one is cut into extents of the largest size, and one more extent lists their first pages.
+//! 2. One or two *fragments*, in pages that it shares with other values of its table. They take what
+//!    would leave too much of a last page empty.
+//! 3. A *tail* in the row itself, behind the pointer.
 
+mod fragment;
 mod large_value;
+mod piece;
 mod read;
+mod roomy_pages;
+mod supply;
 mod write;
 
-use yieldstore_bufpool::{HEADER_LEN, MAX_RUN, PAGE_SIZE, PageId, PageKind};
+use yieldstore_bufpool::{HEADER_LEN, MAX_RUN, PAGE_SIZE, PageKind};
 
+pub(crate) use fragment::{FRAGMENTS, redo as redo_fragment};
+pub use fragment::{Fragment, FragmentCensus};
 pub use large_value::LargeValue;
-pub use read::read_extents;
+pub use piece::{Extent, Piece};
+pub use read::OpenValue;
+pub use roomy_pages::RoomyPages;
+pub use supply::{Ledger, Supply};
 pub use write::ExtentWriter;
 
 /// The longest value.
@@ -21,23 +35,3 @@ const PAGE_PAYLOAD: usize = PAGE_SIZE - HEADER_LEN;
 const EXTENT_PAYLOAD: usize = MAX_RUN * PAGE_PAYLOAD;
 
 const _: () = assert!(MAX_VALUE_LEN.div_ceil(EXTENT_PAYLOAD) * 8 <= EXTENT_PAYLOAD);
-
-/// Consecutive pages that were allocated as one.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Extent {
-    /// The first page.
-    pub first: PageId,
-    /// The number of pages.
-    pub pages: usize,
-}
-
-impl Extent {
-    fn holding(first: PageId, len: usize) -> Self {
-        Self { first, pages: len.div_ceil(PAGE_PAYLOAD) }
-    }
-
-    /// The pages in order.
-    pub fn ids(self) -> impl Iterator<Item = PageId> {
-        (0..self.pages).map(move |at| self.first.plus(at))
-    }
-}

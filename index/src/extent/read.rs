@@ -4,14 +4,95 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use yieldstore_bufpool::{Attempt, HEADER_LEN, PageId, Pool, Purpose, Stall};
 use yieldstore_runtime::{Result, local};
 
-use super::{EXTENT, EXTENT_PAYLOAD, Extent, PAGE_PAYLOAD};
+use super::{EXTENT, EXTENT_PAYLOAD, Extent, Fragment, LargeValue, PAGE_PAYLOAD, RoomyPages};
 
 const READS_IN_FLIGHT: usize = 128;
 
-/// Fills `out` from `offset` on in the value whose [`open`](super::LargeValue::open) gave `extents`.
+/// A large value whose extents have been looked up, so that any part of it can be read.
+pub struct OpenValue {
+    pointer: LargeValue,
+    extents: Vec<Extent>,
+    tail: Vec<u8>,
+}
+
+impl OpenValue {
+    /// It checks that the list has as many extents as the length calls for. So a damaged length cannot
+    /// make a reader allocate a huge buffer.
+    pub async fn open(pool: &Pool, pointer: LargeValue, tail: &[u8]) -> Result<Self> {
+        let extents = pointer.extents(pool).await?;
+        if extents.iter().any(|extent| extent.first.number() == 0) {
+            let own = extents.last().expect("there is one").first;
+            return Err(pool.damaged(own, "lists fewer extents than its value has"));
+        }
+        Ok(Self { pointer, extents, tail: tail.to_vec() })
+    }
+
+    /// The length in bytes.
+    pub fn size(&self) -> usize {
+        let fragments: usize = self.pointer.fragments().map(Fragment::len).sum();
+        self.pointer.extents_len() + fragments + self.tail.len()
+    }
+
+    /// Whether the writer has marked the bytes as compressed.
+    pub fn is_compressed(&self) -> bool {
+        self.pointer.is_compressed()
+    }
+
+    /// Whether any of its pages lies at or beyond `end`.
+    pub fn reaches(&self, end: PageId) -> bool {
+        self.extents.iter().any(|extent| extent.first.plus(extent.pages) > end)
+            || self.pointer.fragments().any(|fragment| fragment.page() >= end)
+    }
+
+    /// Lists the room beside its fragments, and returns the highest of their pages that has much.
+    pub async fn offer_room(&self, pool: &Pool, roomy: &RoomyPages) -> Result<Option<PageId>> {
+        let mut sparse = None;
+        for fragment in self.pointer.fragments() {
+            let is_sparse = pool.run(|| fragment.offer_room(pool, roomy)).await?;
+            sparse = sparse.max(is_sparse.then_some(fragment.page()));
+        }
+        Ok(sparse)
+    }
+
+    /// Reads the whole value.
+    pub async fn read(&self, pool: &Pool) -> Result<Vec<u8>> {
+        let mut value = vec![0; self.size()];
+        self.read_at(pool, 0, &mut value).await.map(|()| value)
+    }
+
+    /// Fills `out` from `offset` on. The value must reach that far.
+    pub async fn read_at(&self, pool: &Pool, mut offset: usize, mut out: &mut [u8]) -> Result<()> {
+        if offset + out.len() > self.pointer.extents_len() {
+            pool.read_ahead(
+                self.pointer.fragments().map(Fragment::page),
+                Purpose::Lookup,
+                |_, _| (),
+            );
+        }
+        // Takes from `out` what the next `len` bytes of the value hold of it.
+        let mut next = |len: usize| {
+            let skip = offset.min(len);
+            offset -= skip;
+            (skip, out.split_off_mut(..(len - skip).min(out.len())).expect("it is no longer"))
+        };
+        let (skip, part) = next(self.pointer.extents_len());
+        read_extents(pool, &self.extents, skip, part).await?;
+        for fragment in self.pointer.fragments() {
+            let (skip, part) = next(fragment.len());
+            if !part.is_empty() {
+                pool.run(|| fragment.read(pool, skip, part)).await?;
+            }
+        }
+        let (skip, part) = next(self.tail.len());
+        part.copy_from_slice(&self.tail[skip..][..part.len()]);
+        Ok(())
+    }
+}
+
+/// Fills `out` from `offset` on in the bytes that `extents` hold.
 ///
 /// It takes each page as it arrives, so that none is held while another is waited for.
-pub async fn read_extents(
+pub(super) async fn read_extents(
     pool: &Pool,
     extents: &[Extent],
     offset: usize,

@@ -34,12 +34,12 @@ impl Walk {
         Self { stack: vec![root], page: Box::new(Page::zeroed()) }
     }
 
-    /// Checks and claims nodes up to the next leaf. Returns its id and its payloads.
+    /// Checks and claims nodes up to the next leaf. Returns its id, and its keys with their payloads.
     pub async fn next_leaf(
         &mut self,
         pool: &Pool,
         census: &mut Census<'_>,
-    ) -> Result<Option<(PageId, Vec<&[u8]>)>> {
+    ) -> Result<Option<(PageId, Vec<(Vec<u8>, &[u8])>)>> {
         while let Some(pending) = self.stack.pop() {
             // The window of reads is refilled when half of it is used, so that they go in groups.
             if self.stack.iter().rev().take(READ_AHEAD / 2).any(|ahead| !ahead.requested) {
@@ -69,7 +69,9 @@ impl Walk {
                 let bytes = self.page.private_bytes();
                 return Ok(Some((
                     pending.id,
-                    spans.iter().map(|span| &bytes[span.offset..][..span.len]).collect(),
+                    keys.into_iter()
+                        .zip(spans.iter().map(|span| &bytes[span.offset..][..span.len]))
+                        .collect(),
                 )));
             }
             self.stack.extend((0..=node.count()).rev().map(|child| Pending {

@@ -86,6 +86,11 @@ impl Image {
         Node::new(&self.0)
     }
 
+    /// All that follows the page's header.
+    pub(crate) fn body(&mut self) -> &[u8] {
+        &self.0.private_bytes()[HEADER_LEN..]
+    }
+
     /// Replaces the node in `page`.
     pub(crate) fn store(&self, page: &mut PageMut<'_>) {
         (HEADER_LEN / 8..PAGE_SIZE / 8).for_each(|index| page.set_word(index, self.0.word(index)));
@@ -93,7 +98,7 @@ impl Image {
 
     /// Logs and applies a change that makes `page` this node, whatever it held. The gap is left out
     /// of the log.
-    pub(crate) fn log<'a>(mut self, edit: &mut Edit<'a>, page: Exclusive<'a>) {
+    pub(crate) fn log<'a>(&mut self, edit: &mut Edit<'a>, page: Exclusive<'a>) {
         let counts = self.node().counts();
         let bytes = self.0.private_bytes();
         (edit.format(page, NODE))

@@ -17,6 +17,8 @@ pub(super) const HINTS: usize = 16;
 pub(super) const PREFIX_OFFSET: usize = HINTS_WORD * 8 + HINTS * 4;
 /// The space for the prefix, the slots and the entries.
 pub(crate) const CAPACITY: usize = PAGE_SIZE - PREFIX_OFFSET;
+/// A leaf that would be left with this much room is better filled with part of the next value.
+pub(crate) const WORTH_FILLING: usize = CAPACITY / 8;
 pub(super) const HEAD_LEN: usize = 4;
 pub(super) const SLOT_LEN: usize = 8;
 /// The payload of a separator: the number of the child that holds the keys from it on.
@@ -90,6 +92,7 @@ pub(super) fn head(suffix: &[u8]) -> u32 {
     }
 }
 
+#[inline]
 pub(crate) fn common_prefix_len(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
 }

@@ -18,9 +18,10 @@ mod verify;
 
 pub(crate) use image::{Image, Part};
 pub(crate) use layout::{
-    CAPACITY, CHILD_LEN, NODE, ORDER_CREDIT_OFFSET, Shape, child_bytes, common_prefix_len,
+    CAPACITY, CHILD_LEN, NODE, ORDER_CREDIT_OFFSET, Shape, WORTH_FILLING, child_bytes,
+    common_prefix_len,
 };
 pub use layout::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Span, is_inner};
 pub(crate) use room::Room;
 pub(crate) use search::{Candidates, child_at};
-pub use step::redo;
+pub(crate) use step::redo;

@@ -55,7 +55,7 @@ fn encode_entry(change: &mut Change<'_>, tag: u8, index: usize, key: &[u8], payl
 }
 
 /// Applies one step to a node, or returns `None` if either is malformed.
-pub fn redo(page: &mut PageMut<'_>, step: &[u8]) -> Option<()> {
+pub(crate) fn redo(page: &mut PageMut<'_>, step: &[u8]) -> Option<()> {
     let mut step = Decoder(step);
     let (tag, index, key_len) = (step.u8()?, step.varint()? as usize, step.varint()? as usize);
     let (key, payload, count) = (step.bytes(key_len)?, step.0, Node::new(page).count());

@@ -101,7 +101,7 @@ fn join(
     step::remove(&mut change, separator);
     drop(change);
     match merged {
-        Some(image) => image.log(&mut edit, kept),
+        Some(mut image) => image.log(&mut edit, kept),
         // The entries stay as they are, but their key range has grown, so the node is stamped
         // (*structure changes are atomic*).
         None => drop(edit.change(kept)),

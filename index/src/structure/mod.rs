@@ -8,5 +8,6 @@ mod split;
 mod xmerge;
 
 pub(crate) use merge::is_worth_merging;
-pub(crate) use nodes::{copy_of, free};
+pub(crate) use nodes::{copy_of, free, shortest_between};
+pub(crate) use ordered::ascending_at;
 pub(crate) use split::SplitReason;

@@ -11,7 +11,7 @@ use crate::{
 pub(super) const MERGED_LIMIT: usize = CAPACITY / 8 * 7;
 
 /// The shortest key above `low` that is not above `high`.
-pub(super) fn shortest_between(low: &[u8], high: &[u8]) -> Vec<u8> {
+pub(crate) fn shortest_between(low: &[u8], high: &[u8]) -> Vec<u8> {
     high[..high.len().min(common_prefix_len(low, high) + 1)].to_vec()
 }
 

@@ -25,7 +25,7 @@ const CREDIT_PER_SPLIT: u8 = 2;
 
 /// The position of an insert, if it continues an ascending run. `rightmost` says that the node is the
 /// last of its level.
-pub(super) fn ascending_at(
+pub(crate) fn ascending_at(
     node: Node<'_>,
     position: Result<usize, usize>,
     rightmost: bool,

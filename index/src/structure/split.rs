@@ -172,7 +172,7 @@ fn divide<'a>(
         shape.first_child = node.child(first).number();
     }
     let right = Image::new(shape, &[Part::Entries(node, first..node.count())], node.prefix_len());
-    let right = right.ok_or_else(|| overfull(pool, full))?;
+    let mut right = right.ok_or_else(|| overfull(pool, full))?;
 
     let mut above = edit.change(parent_page);
     step::insert(&mut above, parent.child, &point.separator, &[&child_bytes(allocation.first)]);

@@ -44,14 +44,14 @@ pub(super) fn xmerge<'a>(
     if (1..leaves.len()).any(|at| leaves[..at].iter().any(|other| other.id == leaves[at].id)) {
         return Err(pool.damaged(parent.id, "points to a child twice").into());
     }
-    let Some((parent_image, images)) = lay_out(parent.node, first, &leaves) else {
+    let Some((mut parent_image, images)) = lay_out(parent.node, first, &leaves) else {
         return Ok(false);
     };
     let mut edit = pool.edit(log, EditClass::Maintenance)?;
     parent_image.log(&mut edit, parent.guard.upgrade()?);
     let freed = leaves[images.len()].guard.upgrade()?;
     free(pool, &mut edit, &freed)?;
-    for (image, leaf) in images.into_iter().zip(leaves) {
+    for (mut image, leaf) in images.into_iter().zip(leaves) {
         image.log(&mut edit, leaf.guard.upgrade()?);
     }
     edit.commit()?;

@@ -1,7 +1,9 @@
-//! Changing one row.
+//! Changing one row, or several of one leaf.
 
+mod batch;
 mod contention;
 mod row;
 
+pub use batch::{LeafBatch, Place};
 pub use contention::Contention;
 pub use row::Row;

@@ -4,7 +4,7 @@ use yieldstore_bufpool::{Attempt, Claim, Edit, Exclusive, Pool, Stall};
 use yieldstore_wal::{Gsn, LogId};
 
 use crate::{
-    node::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, step},
+    node::{CAPACITY, MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Room, WORTH_FILLING, step},
     structure::{self, SplitReason},
     tree::Tree,
 };
@@ -64,6 +64,22 @@ impl<'a> Row<'a, '_> {
     pub fn fits(&self, payload_len: usize) -> bool {
         assert!(self.key.len() <= MAX_KEY_LEN && self.key.len() + payload_len <= MAX_ENTRY_LEN);
         Node::new(&self.leaf).fits(self.position, self.key, payload_len)
+    }
+
+    /// For a payload that does not fit: a length that would, if a split would waste much of the leaf. That
+    /// is so where an ascending load is about to leave it behind, and for a key that it already has.
+    pub fn room_to_fill(&self) -> Option<usize> {
+        let node = Node::new(&self.leaf);
+        let free = CAPACITY - node.used();
+        let room = match self.position {
+            Ok(index) => free + node.payload(index).len,
+            Err(_) if free < WORTH_FILLING => return None,
+            Err(at) if structure::ascending_at(node, self.position, false) == Some(at) => {
+                Room::of(node).for_payload(self.key).filter(|_| at == node.count())?
+            }
+            Err(_) => return None,
+        };
+        (room >= WORTH_FILLING / 2).then_some(room)
     }
 
     /// Lets go of the leaf, splits it to make room for a payload of this length, and says to try again.

@@ -188,7 +188,7 @@ impl Runtime {
     }
 
     /// Runs a call that may block, away from the workers.
-    pub(crate) async fn unblock<T: Send + 'static>(
+    pub async fn unblock<T: Send + 'static>(
         &self,
         call: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T> {

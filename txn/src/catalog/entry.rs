@@ -5,10 +5,13 @@ use yieldstore_index::Tree;
 use yieldstore_runtime::{Error, Result};
 use yieldstore_wal::LogId;
 
+use crate::compression::Compression;
+
 /// Its root is the first page that a new database allocates.
 pub(crate) const CATALOG: Tree = Tree(PageId::data(2));
 
-const ROLE_SHIFT: u32 = 56;
+const COMPRESSION_SHIFT: u32 = 36;
+const ROLE_SHIFT: u32 = COMPRESSION_SHIFT + Compression::BITS;
 
 /// Makes the empty catalog of a new database.
 pub(crate) fn create(pool: &Pool) -> Attempt<()> {
@@ -37,6 +40,7 @@ pub(crate) enum Role {
 pub(crate) struct Entry<'a> {
     pub(crate) tree: Tree,
     pub(crate) role: Role,
+    pub(crate) compression: Compression,
     /// The public crate's description of a typed table. It is empty for any other.
     pub(crate) types: &'a [u8],
 }
@@ -45,11 +49,13 @@ impl<'a> Entry<'a> {
     pub(super) const UNTYPED_LEN: usize = 8;
 
     pub(crate) fn untyped(tree: Tree, role: Role) -> Self {
-        Self { tree, role, types: &[] }
+        Self { tree, role, compression: Compression::NEVER, types: &[] }
     }
 
     pub(crate) fn encode(self) -> Vec<u8> {
-        let word = self.tree.0.number() | (self.role as u64) << ROLE_SHIFT;
+        let word = self.tree.0.number()
+            | u64::from(self.compression.to_bits()) << COMPRESSION_SHIFT
+            | (self.role as u64) << ROLE_SHIFT;
         [&word.to_le_bytes(), self.types].concat()
     }
 
@@ -58,7 +64,9 @@ impl<'a> Entry<'a> {
         let word = u64::from_le_bytes(*word);
         let roles = [Role::User, Role::Archive, Role::Retired, Role::LeakMark];
         let role = *roles.get((word >> ROLE_SHIFT) as usize).ok_or_else(|| malformed(pool))?;
-        Ok(Self { tree: Tree(PageId::data(word)), role, types })
+        let tree = Tree(PageId::data(word & ((1 << COMPRESSION_SHIFT) - 1)));
+        let compression = Compression::from_bits((word >> COMPRESSION_SHIFT) as u32);
+        Ok(Self { tree, role, compression, types })
     }
 }
 

@@ -95,3 +95,15 @@ fn put_entry<'a>(edit: &mut Edit<'a>, row: Row<'a, '_>, entry: Entry<'_>) {
 pub(crate) fn hidden_header(stamp: Timestamp, content: Content, progress: u16) -> [u8; HEADER_LEN] {
     Header { stamp, content, slot: SlotId(0), record: Address(progress.into()) }.encode()
 }
+
+/// The name of the row that holds a compression dictionary, and is empty until that has been trained.
+/// Unlike the other hidden rows, it is written by transactions and outlasts a close.
+pub(crate) fn dictionary_name(number: u32) -> [u8; 6] {
+    let [a, b, c, d] = number.to_be_bytes();
+    [HIDDEN_MARK, b'd', a, b, c, d]
+}
+
+/// The inverse of [`dictionary_name`].
+pub(crate) fn dictionary_number(name: &[u8]) -> Option<u32> {
+    Some(u32::from_be_bytes(name.strip_prefix(&[HIDDEN_MARK, b'd'])?.try_into().ok()?))
+}

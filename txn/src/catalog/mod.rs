@@ -5,6 +5,8 @@ mod hidden;
 mod open_tables;
 
 pub(crate) use entry::{CATALOG, Entry, Role, create, malformed};
-pub(crate) use hidden::{HIDDEN_MARK, HiddenTable, hidden_header, mark_leak};
+pub(crate) use hidden::{
+    HIDDEN_MARK, HiddenTable, dictionary_name, dictionary_number, hidden_header, mark_leak,
+};
 pub(crate) use open_tables::{Catalog, TableId};
 pub use open_tables::{TableRef, TableState};

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::SeqCst},
+        atomic::{AtomicU32, AtomicU64, Ordering::SeqCst},
     },
 };
 
@@ -14,8 +14,11 @@ use yieldstore_bufpool::PageId;
 use yieldstore_index::Tree;
 
 use super::CATALOG;
+use crate::compression::Compression;
 
 const DROPPED: u64 = 1 << 63;
+/// Set once a table's compression has been read from the catalog.
+const KNOWN: u32 = 1 << 31;
 
 /// Names a table until the database closes. A root cannot do that, since compaction moves roots and
 /// the root of a dropped table is used again.
@@ -27,10 +30,12 @@ pub(crate) struct TableId(pub(crate) u64);
 pub struct TableRef {
     id: TableId,
     tree: Tree,
+    compression: Compression,
 }
 
 impl TableRef {
-    pub(crate) const CATALOG: Self = Self { id: TableId(0), tree: CATALOG };
+    pub(crate) const CATALOG: Self =
+        Self { id: TableId(0), tree: CATALOG, compression: Compression::NEVER };
 
     #[inline(always)]
     pub(crate) fn id(self) -> TableId {
@@ -41,6 +46,11 @@ impl TableRef {
     pub(crate) fn tree(self) -> Tree {
         self.tree
     }
+
+    #[inline(always)]
+    pub(crate) fn compression(self) -> Compression {
+        self.compression
+    }
 }
 
 /// What all handles of one table share.
@@ -48,6 +58,7 @@ pub struct TableState {
     id: TableId,
     /// The number of the root page, and [`DROPPED`].
     root: AtomicU64,
+    compression: AtomicU32,
 }
 
 impl TableState {
@@ -55,7 +66,27 @@ impl TableState {
     #[inline]
     pub fn get(&self) -> Option<TableRef> {
         let root = self.root.load(SeqCst);
-        (root & DROPPED == 0).then(|| TableRef { id: self.id, tree: Tree(PageId::data(root)) })
+        let compression = Compression::from_bits(self.compression.load(SeqCst));
+        (root & DROPPED == 0).then(|| TableRef {
+            id: self.id,
+            tree: Tree(PageId::data(root)),
+            compression,
+        })
+    }
+
+    /// Whether new values are compressed.
+    pub fn is_compressed(&self) -> bool {
+        Compression::from_bits(self.compression.load(SeqCst)).is_on()
+    }
+
+    /// Takes what some snapshot of the catalog says, unless something at least as recent is known.
+    pub(crate) fn learn_compression(&self, compression: Compression) {
+        let _ = self.compression.compare_exchange(0, compression.to_bits() | KNOWN, SeqCst, SeqCst);
+    }
+
+    /// Call this under [`Catalog::lock_roots`], once the change is durable.
+    pub(crate) fn set_compression(&self, compression: Compression) {
+        self.compression.store(compression.to_bits() | KNOWN, SeqCst);
     }
 
     /// Sends the table's handles to a new root, under [`Catalog::lock_roots`]. The move must be
@@ -87,7 +118,11 @@ struct OpenTables {
 
 impl Default for Catalog {
     fn default() -> Self {
-        let itself = TableState { id: TableRef::CATALOG.id, root: CATALOG.0.number().into() };
+        let itself = TableState {
+            id: TableRef::CATALOG.id,
+            root: CATALOG.0.number().into(),
+            compression: KNOWN.into(),
+        };
         let by_root = HashMap::from([(CATALOG.0, Arc::new(itself))]);
         Self { open: Mutex::new(OpenTables { by_root, last_id: 0 }), roots: AsyncMutex::default() }
     }
@@ -100,14 +135,18 @@ impl Catalog {
         let OpenTables { by_root, last_id } = &mut *self.open.lock();
         let new = || {
             *last_id += 1;
-            Arc::new(TableState { id: TableId(*last_id), root: tree.0.number().into() })
+            Arc::new(TableState {
+                id: TableId(*last_id),
+                root: tree.0.number().into(),
+                compression: 0.into(),
+            })
         };
         by_root.entry(tree.0).or_insert_with(new).clone()
     }
 
-    /// The table that has, or until lately had, the root `tree`.
+    /// The table that has, or until lately had, the root `tree`. Writes through the result do not compress.
     pub(crate) fn table_at(&self, tree: Tree) -> TableRef {
-        TableRef { id: self.open(tree).id, tree }
+        TableRef { id: self.open(tree).id, tree, compression: Compression::NEVER }
     }
 
     /// Lists the table at `old` under `new` too. Call this before the catalog's new entry is visible.

@@ -10,7 +10,7 @@ use yieldstore_wal::LogId;
 
 use super::recovery;
 use crate::{
-    catalog::{CATALOG, Entry, HIDDEN_MARK, Role, hidden_header},
+    catalog::{CATALOG, Entry, HIDDEN_MARK, Role, dictionary_number, hidden_header},
     mvcc::{Rollback, VersionStore},
     row::{Address, Content, HEADER_LEN, Timestamp, Version},
     undo::{Directory, LoopDetector, page},
@@ -85,8 +85,8 @@ async fn roll_back(store: &VersionStore, stamp: Timestamp, mut last: Address) ->
     outcome
 }
 
-/// A row of the catalog: a table's name and its encoded [`Entry`].
-type CatalogRow = (Vec<u8>, Vec<u8>);
+/// A row of the catalog: a table's name and its encoded [`Entry`], or else a dictionary.
+type CatalogRow = (Vec<u8>, Content, Vec<u8>);
 
 /// The rows of the catalog that can be read, and the first damage that hides others.
 async fn readable_tables(pool: &Pool) -> (Vec<CatalogRow>, Option<Error>) {
@@ -107,8 +107,11 @@ async fn readable_tables(pool: &Pool) -> (Vec<CatalogRow>, Option<Error>) {
             let is_name = name.first() == Some(&HIDDEN_MARK) || str::from_utf8(&name).is_ok();
             match Version::read(leaf.page(), leaf.node().payload(index)) {
                 Some(row) if !row.is_live() => {}
-                Some(row) if is_name && Entry::decode(pool, &row.body).is_ok() => {
-                    tables.push((name, row.body.to_vec()))
+                Some(row)
+                    if dictionary_number(&name).is_some()
+                        || is_name && Entry::decode(pool, &row.body).is_ok() =>
+                {
+                    tables.push((name, row.header.content, row.body.to_vec()))
                 }
                 _ => drop(damage.get_or_insert(crate::catalog::malformed(pool))),
             }
@@ -120,11 +123,16 @@ async fn readable_tables(pool: &Pool) -> (Vec<CatalogRow>, Option<Error>) {
 
 /// Replaces the catalog by one that has `tables`, and a made-up name for every other tree in the file.
 async fn rebuild_catalog(pool: &Pool, mut tables: Vec<CatalogRow>) -> Result<()> {
-    let named = tables.iter().filter_map(|(_, entry)| Entry::decode(pool, entry).ok());
+    let named = tables.iter().filter(|(name, ..)| dictionary_number(name).is_none());
+    let named = named.filter_map(|(.., entry)| Entry::decode(pool, entry).ok());
     let named: BTreeSet<PageId> = named.map(|entry| entry.tree.0).chain([CATALOG.0]).collect();
     for tree in Tree::find_all(pool).await.into_iter().filter(|tree| !named.contains(&tree.0)) {
         let name = format!("lost+found/{}", tree.0.number());
-        tables.push((name.into_bytes(), Entry::untyped(tree, Role::User).encode()));
+        tables.push((
+            name.into_bytes(),
+            Content::Inline,
+            Entry::untyped(tree, Role::User).encode(),
+        ));
     }
     pool.run(|| {
         let mut edit = pool.edit(LOG, EditClass::Maintenance)?;
@@ -133,12 +141,12 @@ async fn rebuild_catalog(pool: &Pool, mut tables: Vec<CatalogRow>) -> Result<()>
         Ok(())
     })
     .await?;
-    let header = hidden_header(Timestamp(0), Content::Inline, 0);
-    let fits = |(name, entry): &CatalogRow| {
+    let fits = |(name, _, entry): &CatalogRow| {
         name.len() <= yieldstore_index::MAX_KEY_LEN
             && name.len() + HEADER_LEN + entry.len() <= yieldstore_index::MAX_ENTRY_LEN
     };
-    for (name, entry) in tables.into_iter().filter(fits) {
+    for (name, content, entry) in tables.into_iter().filter(fits) {
+        let header = hidden_header(Timestamp(0), content, 0);
         pool.run(|| {
             let mut edit = pool.edit(LOG, EditClass::Maintenance)?;
             let row = CATALOG.row(pool, &name)?;

@@ -1,6 +1,6 @@
 //! Copying one snapshot into a new database.
 //!
-//! The copy is made row by row, so it has no gaps and is checked as it is read. Writers go on, and
+//! The copy is made row by row through a bulk load, so it has no gaps and is checked as it is read. Writers go on, and
 //! the snapshot becomes old like any other.
 
 use std::path::Path;
@@ -9,14 +9,13 @@ use yieldstore_runtime::{Access, Result, Runtime, test_hooks};
 
 use crate::{
     engine::{self, Config, Purpose, Sessions},
+    row::{Content, malformed_row},
     schema::{self, Schema, TableInfo},
     transaction::Transaction,
 };
 
-/// A commit of the copy has about this many bytes, which keeps its undo logs short.
-const BATCH_BYTES: usize = 1 << 20;
-/// About what a row costs beside its key and value.
-const ROW_OVERHEAD_BYTES: usize = 32;
+/// A longer value is copied in pieces of this length.
+const PIECE_LEN: usize = 1 << 20;
 
 /// Copies what is committed now into the empty folder at `path`, which `runtime` will serve.
 pub(crate) async fn backup(original: &Sessions, runtime: Runtime, path: &Path) -> Result<()> {
@@ -37,23 +36,38 @@ pub(crate) async fn backup(original: &Sessions, runtime: Runtime, path: &Path) -
 }
 
 async fn copy(source: &Transaction, target: &Sessions) -> Result<()> {
-    for TableInfo { name, table, types } in schema::list_tables(source).await? {
+    let mut piece = Vec::new();
+    for TableInfo { name, table, types, is_compressed } in schema::list_tables(source).await? {
         let created = Schema::new(target).describe_table(&name, None, &types).await?;
+        Schema::new(target).set_compression(&name, is_compressed).await?;
         let copy = created.and_then(|table| table.get()).expect("it has just been created");
         let mut rows = source.cursor(table, Vec::new(), None, false);
-        let mut batch = Transaction::begin(target.local());
-        let mut bytes = 0;
+        let mut filling = Transaction::begin(target.local());
+        let mut loader = filling.bulk_load(copy).await?;
         while let Some((key, version)) = rows.next_version().await? {
-            let value = source.reader_of(version).await?;
-            batch.copy_value(copy, &key, &value, None).await?;
-            bytes += ROW_OVERHEAD_BYTES + key.len() + value.size();
-            if bytes > BATCH_BYTES {
-                batch.commit(false).await?;
-                batch = Transaction::begin(target.local());
-                bytes = 0;
+            if !loader.accepts(&key) {
+                return Err(malformed_row(source.view().pool(), table.tree().0));
             }
+            if version.header.content == Content::Inline {
+                loader.push(&key, &version.body).await?;
+                continue;
+            }
+            let value = source.reader_of(version).await?;
+            piece.resize(value.size().min(PIECE_LEN), 0);
+            if value.size() <= PIECE_LEN {
+                value.read_at(0, &mut piece).await?;
+                loader.push(&key, &piece).await?;
+                continue;
+            }
+            let mut writer = loader.create_value(&key)?;
+            for offset in (0..value.size()).step_by(PIECE_LEN) {
+                let len = value.read_at(offset, &mut piece).await?;
+                writer.write(&piece[..len]).await?;
+            }
+            writer.finish().await?;
         }
-        batch.commit(false).await?;
+        loader.finish().await?;
+        filling.commit(false).await?;
     }
     Ok(())
 }

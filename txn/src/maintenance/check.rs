@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use yieldstore_bufpool::{Census, PageId};
-use yieldstore_index::{Extent, LargeValue, Tree, Walk};
+use yieldstore_index::{FragmentCensus, LargeValue, Piece, Tree, Walk};
 use yieldstore_runtime::Result;
 
 use crate::{
-    catalog::{CATALOG, Entry, Role},
+    catalog::{CATALOG, Entry, Role, dictionary_number},
     engine::Engine,
     mvcc::VersionStore,
     row::{Content, Header, malformed_row},
@@ -40,11 +40,12 @@ async fn check_frozen(store: &VersionStore) -> Result<()> {
 struct Checker<'a> {
     store: &'a VersionStore,
     census: Census<'a>,
+    fragments: FragmentCensus,
     /// The trees that have not been walked yet.
     pending: Vec<(Tree, Role)>,
     /// The roots in the catalog, and whether each one's entry is recent.
     listed: BTreeMap<PageId, bool>,
-    /// Whether the catalog says that unreadable garbage has been leaked.
+    /// Whether the catalog says that unreadable garbage has been leaked, or a load is half undone.
     has_leaks: bool,
 }
 
@@ -53,8 +54,14 @@ impl<'a> Checker<'a> {
         let pool = store.pool();
         let census = pool.census().await?;
         let pending = vec![(CATALOG, Role::User)];
-        let mut checker =
-            Self { store, census, pending, listed: BTreeMap::new(), has_leaks: false };
+        let mut checker = Self {
+            store,
+            census,
+            fragments: FragmentCensus::default(),
+            pending,
+            listed: BTreeMap::new(),
+            has_leaks: false,
+        };
         while let Some((tree, role)) = checker.pending.pop() {
             checker.claim_tree(tree, role).await?;
         }
@@ -63,6 +70,8 @@ impl<'a> Checker<'a> {
         }
         if checker.has_leaks {
             checker.census.forgive_leaks();
+        } else {
+            checker.fragments.finish(pool)?;
         }
         checker.census.finish().await
     }
@@ -70,17 +79,17 @@ impl<'a> Checker<'a> {
     async fn claim_tree(&mut self, tree: Tree, role: Role) -> Result<()> {
         let pool = self.store.pool();
         let mut walk = Walk::new(tree);
-        while let Some((leaf, payloads)) = walk.next_leaf(pool, &mut self.census).await? {
+        while let Some((leaf, rows)) = walk.next_leaf(pool, &mut self.census).await? {
             self.store.ensure_open()?;
             let malformed = || malformed_row(pool, leaf);
             // The archive owns no large value, and its payloads have a form of their own.
-            for payload in payloads.into_iter().filter(|_| role != Role::Archive) {
+            for (key, payload) in rows.into_iter().filter(|_| role != Role::Archive) {
                 let (header, body) = Header::split(payload).ok_or_else(malformed)?;
                 match header.content {
-                    Content::Inline if tree == CATALOG => {
+                    Content::Inline if tree == CATALOG && dictionary_number(&key).is_none() => {
                         self.note_table(header, Entry::decode(pool, body)?)
                     }
-                    Content::Inline | Content::Tombstone => {}
+                    Content::Inline | Content::Tombstone | Content::Compressed => {}
                     Content::Large => {
                         let value = LargeValue::decode(body).ok_or_else(malformed)?;
                         let freed = if role == Role::Retired { header.record.0 } else { 0 };
@@ -110,14 +119,19 @@ impl<'a> Checker<'a> {
     /// that no row has published yet.
     async fn claim_from_undo_log(&mut self, head: PageId) -> Result<()> {
         let mut replaced = Vec::new();
-        let mut unpublished = BTreeMap::<_, Vec<Extent>>::new();
+        let mut unpublished = BTreeMap::<_, Vec<Piece>>::new();
+        let mut is_unloading = false;
         UndoReader::new(head)
             .visit_all(self.store.pool(), |_, record| {
                 replaced.extend(record.replaced_value().map(|value| (value, record.progress)));
                 match record.event {
                     _ if record.progress == UNDONE => {}
-                    Event::Allocated(extent) => {
-                        unpublished.entry(record.transaction).or_default().push(extent)
+                    Event::Allocated(piece) => {
+                        unpublished.entry(record.transaction).or_default().push(piece)
+                    }
+                    Event::Loaded { .. } => {
+                        is_unloading |= record.progress > 0;
+                        unpublished.remove(&record.transaction);
                     }
                     Event::Wrote { .. } | Event::Commit => {
                         drop(unpublished.remove(&record.transaction))
@@ -128,14 +142,32 @@ impl<'a> Checker<'a> {
         for (value, freed) in replaced {
             self.claim_value(value, freed).await?;
         }
-        let mut pages = unpublished.into_values().flatten().flat_map(Extent::ids);
-        pages.try_for_each(|id| self.census.claim_unwritten(id))
+        self.has_leaks |= is_unloading;
+        for piece in unpublished.into_values().flatten() {
+            match piece.extent() {
+                Some(extent) => extent.ids().try_for_each(|id| self.census.claim_unwritten(id))?,
+                None => self.claim_piece(piece).await?,
+            }
+        }
+        Ok(())
     }
 
-    /// Claims the extents of `value` after the first `freed`.
+    /// Claims the pieces of `value` after the first `freed`.
     async fn claim_value(&mut self, value: LargeValue, freed: u16) -> Result<()> {
-        let extents = value.extents(self.store.pool()).await?;
-        let mut pages = extents.into_iter().skip(freed.into()).flat_map(Extent::ids);
-        pages.try_for_each(|id| self.census.claim(id))
+        for piece in value.pieces(self.store.pool()).await?.into_iter().skip(freed.into()) {
+            self.claim_piece(piece).await?;
+        }
+        Ok(())
+    }
+
+    async fn claim_piece(&mut self, piece: Piece) -> Result<()> {
+        match piece {
+            Piece::Pages(extent) | Piece::Nodes(extent) => {
+                extent.ids().try_for_each(|id| self.census.claim(id))
+            }
+            Piece::Fragment(fragment) => {
+                self.fragments.claim(self.store.pool(), &mut self.census, fragment).await
+            }
+        }
     }
 }

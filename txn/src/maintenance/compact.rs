@@ -45,8 +45,9 @@ struct Compaction {
 enum Stage {
     /// Merge it with its neighbours where they fit into fewer pages.
     Pack,
-    /// Move its large values that reach this page or beyond.
-    MoveValues(PageId),
+    /// Move its large values that reach this page or beyond. Without a page, move those that share a
+    /// page with much room, to fill lower ones.
+    MoveValues(Option<PageId>),
     /// Move it, and the nodes above it, if they lie at or beyond this page.
     MoveNodes(PageId),
 }
@@ -57,6 +58,8 @@ impl Compaction {
         let pool = engine.pool();
         let _turn = engine.lock_for_compaction().await;
         pool.poison().check()?;
+        self.collect_garbage().await?;
+        self.for_each_leaf(Stage::MoveValues(None)).await?;
         self.collect_garbage().await?;
         self.for_each_leaf(Stage::Pack).await?;
         let mut last_end = None;
@@ -69,7 +72,8 @@ impl Compaction {
             last_end = Some(occupancy.end);
             // Runs of free pages are scarce, so values go first, and may go a little further up.
             let end = occupancy.packed_end;
-            self.for_each_leaf(Stage::MoveValues(end.plus(end.number() as usize / 8))).await?;
+            self.for_each_leaf(Stage::MoveValues(Some(end.plus(end.number() as usize / 8))))
+                .await?;
             self.move_roots(end).await?;
             self.collect_garbage().await?;
             self.for_each_leaf(Stage::MoveNodes(pool.occupancy().await?.packed_end)).await?;
@@ -129,7 +133,12 @@ impl Compaction {
         Ok(())
     }
 
-    async fn move_values(&self, table: TableRef, leaf: &LeafCopy, end: PageId) -> Result<()> {
+    async fn move_values(
+        &self,
+        table: TableRef,
+        leaf: &LeafCopy,
+        end: Option<PageId>,
+    ) -> Result<()> {
         let node = leaf.node();
         // The leaf's commits wait for the disk together.
         let mut commits = FuturesUnordered::new();
@@ -156,17 +165,22 @@ impl Compaction {
         &self,
         table: TableRef,
         key: &[u8],
-        end: PageId,
+        end: Option<PageId>,
     ) -> Result<Option<Transaction>> {
         // A transaction cannot read a value while it writes one, so there are two. The source begins
         // second: if it sees a newer value than the target does, the target's write conflicts.
         let mut target = self.begin();
         let source = self.begin();
-        let Some(value) = source.open_value(table, key).await? else { return Ok(None) };
-        if !value.reaches(end) {
-            return Ok(None);
-        }
-        if let Err(error) = target.copy_value(table, key, &value, Some(end)).await {
+        let view = source.view();
+        let version = view.find(table, key).await?.filter(|it| it.header.content == Content::Large);
+        let Some(version) = version else { return Ok(None) };
+        let value = view.open_large(&version).await?;
+        let end = match end {
+            Some(end) => Some(end).filter(|&end| value.reaches(end)),
+            None => value.offer_room(view.pool(), view.store().roomy_pages()).await?,
+        };
+        let Some(end) = end else { return Ok(None) };
+        if let Err(error) = target.relocate_value(table, key, value, end).await {
             return target.rollback().await.and(Err(error));
         }
         test_hooks::reached(Rare::ValueRelocated);

@@ -36,7 +36,7 @@ impl TableStats {
                 stats.rows += u64::from(version.is_live());
                 if version.header.content == Content::Large {
                     let value = LargeValue::decode(&version.body).ok_or_else(malformed)?;
-                    stats.large_value_bytes += (value.pages() * PAGE_SIZE) as u64;
+                    stats.large_value_bytes += value.footprint() as u64;
                 }
             }
             stats.leaf_bytes += PAGE_SIZE as u64;

@@ -118,7 +118,8 @@ impl Archived {
 impl OlderKey {
     /// A transaction that deletes a row and writes it again leaves two versions with one stamp. The
     /// live one is its last word, and sorts higher.
-    const CONTENTS: [Content; 3] = [Content::Tombstone, Content::Inline, Content::Large];
+    const CONTENTS: [Content; 4] =
+        [Content::Tombstone, Content::Inline, Content::Large, Content::Compressed];
 
     pub(crate) fn new(row: u64, header: Header) -> Self {
         let rank = Self::CONTENTS.iter().take_while(|&&it| it != header.content).count();

@@ -4,16 +4,15 @@
 //! finds its version in the archive.
 
 use yieldstore_bufpool::Attempt;
-use yieldstore_index::LargeValue;
 use yieldstore_runtime::{
-    Error, Result,
+    Result,
     test_hooks::{self, Rare},
 };
 
 use super::{ArchiveTrees, OlderKey, VersionStore, View};
 use crate::{
     catalog::TableRef,
-    row::{Address, Bytes, Content, Header, Timestamp, Version},
+    row::{Address, Bytes, Header, Timestamp, Version},
     undo::{Before, Event, LoopDetector, Shortcut, page},
 };
 
@@ -47,6 +46,9 @@ impl<'a> History<'a> {
         let Header { stamp, record: mut address, .. } = version.header;
         if is_collected(stamp) {
             return Ok(Older::Collected);
+        }
+        if address == Address::NONE {
+            return Ok(Older::Nothing);
         }
         loop {
             let read = pool.run(|| page::read_record(pool, address, &mut self.bytes)).await;
@@ -165,22 +167,5 @@ impl View<'_> {
     pub(crate) fn archived_header(&self, table: TableRef, key: &[u8]) -> Attempt<Option<Header>> {
         let Some(archive) = self.archive_of(table)? else { return Ok(None) };
         Ok(archive.entry(self.pool(), key)?.map(|entry| entry.0.header))
-    }
-
-    /// The value of a version, with a large one read in full.
-    pub(crate) async fn value_of(self, version: Version) -> Result<Option<Bytes>> {
-        match version.header.content {
-            Content::Inline => Ok(Some(version.body)),
-            Content::Tombstone => Ok(None),
-            Content::Large => {
-                let value = self.large_value(&version)?;
-                Ok(Some(Bytes::from_vec(Box::pin(value.read(self.pool())).await?)))
-            }
-        }
-    }
-
-    pub(crate) fn large_value(self, version: &Version) -> Result<LargeValue> {
-        LargeValue::decode(&version.body)
-            .ok_or_else(|| Error::corruption(self.store().path(), "a row has a malformed pointer"))
     }
 }

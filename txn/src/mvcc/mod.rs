@@ -10,6 +10,8 @@ mod oracle;
 mod rollback;
 mod snapshot;
 mod store;
+mod unload;
+mod value;
 mod view;
 
 pub(crate) use archive::{ArchiveTrees, Archived, OlderKey};

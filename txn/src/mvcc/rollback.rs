@@ -4,14 +4,14 @@
 
 use futures_util::{FutureExt, future::BoxFuture};
 use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass};
-use yieldstore_index::Tree;
+use yieldstore_index::{Piece, Tree};
 use yieldstore_runtime::{
     Error, ErrorKind, Result,
     test_hooks::{self, Rare},
 };
 use yieldstore_wal::LogId;
 
-use super::VersionStore;
+use super::{VersionStore, unload::Unload};
 use crate::{
     row::{Address, Content, HEADER_LEN, Header, Timestamp},
     undo::{
@@ -84,8 +84,16 @@ impl<'a> Rollback<'a> {
             if record.transaction != self.transaction || walk.returns_to(address) {
                 return Err(page::not_a_record(pool, address.page()));
             }
-            if let Event::Wrote { tree, key, .. } = record.event {
-                before_undo(tree, key);
+            match record.event {
+                Event::Wrote { tree, key, .. } => before_undo(tree, key),
+                Event::Allocated(Piece::Pages(run) | Piece::Nodes(run)) => {
+                    pool.wait_for_run(run.first).await?
+                }
+                Event::Loaded { tree, since } if record.progress != UNDONE => {
+                    Box::pin(Unload::new(self.store, self.log, address, &record).run(tree, since))
+                        .await?
+                }
+                _ => {}
             }
             let is_underfull = match pool.run(|| self.undo_one(address, &record)).await {
                 Ok(is_underfull) => is_underfull,
@@ -115,7 +123,7 @@ impl<'a> Rollback<'a> {
         let is_corrupt = |error: &Error| error.kind() == ErrorKind::Corruption;
         let is_out_of_sight = is_corrupt(&error)
             && match record.event {
-                Event::Commit => false,
+                Event::Commit | Event::Loaded { .. } => false,
                 Event::Allocated(_) => true,
                 Event::Wrote { tree, key, .. } => pool
                     .run(|| tree.leaf(pool, key).map(drop))
@@ -146,10 +154,11 @@ impl<'a> Rollback<'a> {
         }
         let is_underfull = match record.event {
             Event::Commit => return Err(page::not_a_record(pool, address.page()).into()),
-            Event::Allocated(extent) => {
-                edit.release(pool.prepare_release(extent.first, extent.pages)?);
+            Event::Allocated(piece) => {
+                piece.release(pool, &mut edit, self.store.roomy_pages())?;
                 false
             }
+            Event::Loaded { .. } => false,
             Event::Wrote { tree, key, before } => {
                 self.restore(&mut edit, (address, record.stamp), tree, key, before)?
             }

@@ -10,10 +10,11 @@ use std::{
 
 use crossbeam_utils::CachePadded;
 use yieldstore_bufpool::Pool;
+use yieldstore_index::RoomyPages;
 use yieldstore_runtime::{Error, Result};
 
 use super::{Oracle, archive::Archive, leaks::Leaks};
-use crate::{catalog::Catalog, row::Timestamp, undo::UndoLogs};
+use crate::{catalog::Catalog, compression::Dictionaries, row::Timestamp, undo::UndoLogs};
 
 /// The pool has each row's newest version, the undo logs and the archive have the older ones, and the oracle knows
 /// when each was committed. The catalog knows which table a root belongs to.
@@ -25,6 +26,8 @@ pub(crate) struct VersionStore {
     archive: Archive,
     catalog: Catalog,
     leaks: Leaks,
+    roomy_pages: RoomyPages,
+    dictionaries: Dictionaries,
     /// The tombstones of other transactions that scans have had to pass.
     passed_tombstones: CachePadded<AtomicU64>,
     is_closing: AtomicBool,
@@ -41,6 +44,8 @@ impl VersionStore {
             archive: Archive::default(),
             catalog: Catalog::default(),
             leaks: Leaks::new(path),
+            roomy_pages: RoomyPages::default(),
+            dictionaries: Dictionaries::default(),
             passed_tombstones: CachePadded::default(),
             pool,
             is_closing: AtomicBool::new(false),
@@ -73,6 +78,14 @@ impl VersionStore {
 
     pub(crate) fn leaks(&self) -> &Leaks {
         &self.leaks
+    }
+
+    pub(crate) fn roomy_pages(&self) -> &RoomyPages {
+        &self.roomy_pages
+    }
+
+    pub(crate) fn dictionaries(&self) -> &Dictionaries {
+        &self.dictionaries
     }
 
     /// Counts work that a scan would not have had, had the collector been further on.

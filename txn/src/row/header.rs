@@ -54,6 +54,8 @@ pub(crate) enum Content {
     Large = 1,
     /// Nothing: the row is deleted.
     Tombstone = 2,
+    /// The value, compressed.
+    Compressed = 3,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -62,7 +64,8 @@ pub(crate) struct Header {
     pub(crate) stamp: Timestamp,
     pub(crate) content: Content,
     pub(crate) slot: SlotId,
-    /// The undo record of this write. It may be gone once the stamp is below the horizon.
+    /// The undo record of this write. It may be gone once the stamp is below the horizon. A row
+    /// from a bulk load has none.
     pub(crate) record: Address,
 }
 
@@ -72,7 +75,8 @@ impl Header {
         let content = match (bits >> STAMP_BITS) as u8 & 3 {
             0 => Content::Inline,
             1 => Content::Large,
-            _ => Content::Tombstone,
+            2 => Content::Tombstone,
+            _ => Content::Compressed,
         };
         let record = Address((bits >> 72) as u64 & ((1 << 40) - 1));
         Self {

@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use yieldstore_runtime::{JoinHandle, Result};
 use yieldstore_wal::Dependencies;
 
-use super::{Transaction, written_keys::WrittenKeys};
+use super::{Transaction, writer::Writer, written_keys::WrittenKeys};
 
 impl Transaction {
     /// Commits. With `durably`, returns only once recovery would keep this transaction and every one
@@ -24,6 +24,11 @@ impl Transaction {
     pub async fn try_commit(&mut self, durably: bool) -> Result<()> {
         self.prepare_write().await?;
         let began = self.writer.is_some().then(|| self.engine().runtime().now());
+        if let Some(writes) =
+            self.writer.as_mut().map(Writer::direct_writes).filter(|it| it.need_sync())
+        {
+            Box::pin(writes.sync(self.session.engine().pool())).await?;
+        }
         let needs = match self.reads.serializable_from() {
             Some(from) if self.writer.is_some() => self.validate_and_publish(from, durably).await?,
             _ => self.publish(durably).await?,

@@ -1,6 +1,18 @@
 //! The errors that a transaction's own calls cause.
 
-use yieldstore_runtime::{Error, ErrorKind};
+use yieldstore_index::{MAX_KEY_LEN, MAX_VALUE_LEN};
+use yieldstore_runtime::{Error, ErrorKind, Result};
+
+#[inline]
+pub(super) fn check_lens(key: &[u8], value: &[u8]) -> Result<()> {
+    if key.len() > MAX_KEY_LEN {
+        return Err(too_large(ErrorKind::KeyTooLarge, "key", key.len(), MAX_KEY_LEN));
+    }
+    if value.len() > MAX_VALUE_LEN {
+        return Err(too_large(ErrorKind::ValueTooLarge, "value", value.len(), MAX_VALUE_LEN));
+    }
+    Ok(())
+}
 
 #[cold]
 pub(super) fn conflict() -> Error {

@@ -1,12 +1,19 @@
 //! Reading and writing a value in pieces.
 
 use futures_util::{FutureExt, future::BoxFuture};
-use yieldstore_bufpool::{Attempt, PageId, Pool};
-use yieldstore_index::{Extent, ExtentWriter, MAX_KEY_LEN, MAX_VALUE_LEN, read_extents};
-use yieldstore_runtime::{Error, ErrorKind, Result};
-use yieldstore_wal::LogId;
+use yieldstore_bufpool::PageId;
+use yieldstore_index::{ExtentWriter, LargeValue, MAX_VALUE_LEN, OpenValue};
+use yieldstore_runtime::{
+    Error, ErrorKind, Result,
+    test_hooks::{self, Rare},
+};
 
-use super::{Transaction, errors::too_large};
+use super::{
+    Transaction,
+    bulk_load::Load,
+    compress::Stored,
+    errors::{check_lens, too_large},
+};
 use crate::{
     catalog::TableRef,
     row::{Bytes, Content, Version},
@@ -17,15 +24,20 @@ const PIECE_LEN: usize = ExtentWriter::PIECE_LEN;
 /// A value that stays readable for as long as its transaction is borrowed.
 pub struct ValueReader<'t> {
     transaction: &'t Transaction,
-    len: usize,
-    inline: Bytes,
-    /// The extents of a large value, followed by the one that lists them if there is such a list.
-    extents: Vec<Extent>,
+    source: Source,
+}
+
+enum Source {
+    /// A value that lay in its row, or was compressed.
+    Memory(Bytes),
+    Pages(OpenValue),
 }
 
 /// A value on its way into a row. If it is dropped, the transaction's next step frees its pages.
 pub struct ValueWriter<'t> {
     transaction: &'t mut Transaction,
+    /// The bulk load that takes the row, if one does.
+    load: Option<&'t mut Load>,
     table: TableRef,
     key: Bytes,
     extents: ExtentWriter,
@@ -51,147 +63,122 @@ impl Transaction {
     }
 
     pub(crate) async fn reader_of(&self, version: Version) -> Result<ValueReader<'_>> {
-        if version.header.content != Content::Large {
-            let inline = version.body;
-            let len = inline.len();
-            return Ok(ValueReader { transaction: self, len, inline, extents: Vec::new() });
-        }
-        let value = self.view().large_value(&version)?;
-        let extents = value.open(self.engine().pool()).await?;
-        Ok(ValueReader { transaction: self, len: value.size(), inline: Bytes::new(), extents })
+        let view = self.view();
+        let source = if version.header.content == Content::Large {
+            match view.open_large(&version).await? {
+                value if value.is_compressed() => Source::Memory(view.read_all(&value).await?),
+                value => Source::Pages(value),
+            }
+        } else {
+            Source::Memory(view.value_of(version).await?.unwrap_or_default())
+        };
+        Ok(ValueReader { transaction: self, source })
     }
 
     /// Begins a value for `key`.
     pub fn create_value(&mut self, table: TableRef, key: &[u8]) -> Result<ValueWriter<'_>> {
-        if key.len() > MAX_KEY_LEN {
-            return Err(too_large(ErrorKind::KeyTooLarge, "key", key.len(), MAX_KEY_LEN));
-        }
-        Ok(ValueWriter {
-            transaction: self,
-            table,
-            key: Bytes::from_slice(key),
-            extents: ExtentWriter::default(),
-            buffer: Vec::new(),
-            below: None,
-            is_broken: false,
-        })
+        check_lens(key, &[])?;
+        Ok(ValueWriter::new(self, None, table, key))
     }
 
-    /// Gives `key` the value of `source`, in pages below `below` if that is given.
-    pub(crate) async fn copy_value(
+    /// Gives `key` the bytes of `source` as they are stored, in pages below `end`.
+    pub(crate) async fn relocate_value(
         &mut self,
         table: TableRef,
         key: &[u8],
-        source: &ValueReader<'_>,
-        below: Option<PageId>,
+        source: OpenValue,
+        end: PageId,
     ) -> Result<()> {
-        if source.extents.is_empty() {
-            return self.put(table, key, &source.inline).await;
-        }
-        let mut writer = ValueWriter { below, ..self.create_value(table, key)? };
-        let mut piece = vec![0; PIECE_LEN.min(source.len)];
-        for offset in (0..source.len).step_by(PIECE_LEN) {
-            let len = source.read_at(offset, &mut piece).await?;
-            writer.write(&piece[..len]).await?;
+        let session = self.session.clone();
+        let extents = ExtentWriter::default().compressed(source.is_compressed());
+        let mut writer =
+            ValueWriter { extents, below: Some(end), ..self.create_value(table, key)? };
+        let mut piece = vec![0; PIECE_LEN.min(source.size())];
+        for offset in (0..source.size()).step_by(PIECE_LEN) {
+            let piece = &mut piece[..PIECE_LEN.min(source.size() - offset)];
+            source.read_at(session.engine().pool(), offset, piece).await?;
+            writer.write(piece).await?;
         }
         writer.finish().await
     }
 
-    /// Stores a value that does not fit into a leaf.
+    /// Stores a value outside its row, but for what fits into a body of `room` bytes.
     pub(super) fn put_large<'a>(
         &'a mut self,
         table: TableRef,
         key: &'a [u8],
-        value: &'a [u8],
+        value: Stored<'a>,
+        room: usize,
     ) -> BoxFuture<'a, Result<()>> {
         async move {
-            if value.len() > MAX_VALUE_LEN {
-                return Err(too_large(
-                    ErrorKind::ValueTooLarge,
-                    "value",
-                    value.len(),
-                    MAX_VALUE_LEN,
-                ));
-            }
             self.begin_steps()?;
-            self.finish_large(table, key, ExtentWriter::default(), value, None).await
+            let body =
+                writer_for(value, room).finish(&mut self.supply(table), value.bytes()).await?;
+            self.publish_large(table, key, &body).await
         }
         .boxed()
     }
 
-    /// Adds the last piece to a value that [`begin_steps`](Self::begin_steps) began, and publishes it.
-    async fn finish_large(
-        &mut self,
-        table: TableRef,
-        key: &[u8],
-        mut extents: ExtentWriter,
-        last: &[u8],
-        below: Option<PageId>,
-    ) -> Result<()> {
-        self.add_piece(&mut extents, last, below).await?;
-        let (pool, log, allocate) = self.extent_allocator(below);
-        let stored = extents.finish(pool, log, allocate).await?;
-        self.write(table, key, Content::Large, &stored.encode()).await.map(drop)
+    /// Points the row to a value whose last piece has been added.
+    async fn publish_large(&mut self, table: TableRef, key: &[u8], body: &[u8]) -> Result<()> {
+        self.writer.as_mut().expect("the steps have begun").direct_writes().land().await?;
+        self.write(table, key, Content::Large, body).await.map(drop)
     }
+}
 
-    async fn add_piece(
-        &mut self,
-        extents: &mut ExtentWriter,
-        piece: &[u8],
-        below: Option<PageId>,
-    ) -> Result<()> {
-        let (pool, log, allocate) = self.extent_allocator(below);
-        extents.write(pool, log, piece, allocate).await
+/// A writer for `value`, which keeps as much in the row as fits into a body of `room` bytes.
+pub(super) fn writer_for(value: Stored<'_>, room: usize) -> ExtentWriter {
+    let tail_len = room.saturating_sub(LargeValue::MAX_POINTER_LEN).min(value.bytes().len() - 1);
+    if tail_len > 0 {
+        test_hooks::reached(Rare::ValueOverflowed);
     }
-
-    /// A function that allocates a run of pages. With `below`, it fails as `LimitReached` rather than
-    /// take a page from that one on.
-    fn extent_allocator(
-        &mut self,
-        below: Option<PageId>,
-    ) -> (&Pool, LogId, impl FnMut(usize) -> Attempt<(PageId, bool)>) {
-        let store = self.session.engine().store();
-        let pool = store.pool();
-        let writer = self.writer.as_mut().expect("the steps have begun");
-        let log = writer.log();
-        let find = move |pages| {
-            let allocation = pool.find_pages(log, pages)?;
-            if below.is_some_and(|end| allocation.first.plus(pages) > end) {
-                return Err(Error::new(ErrorKind::LimitReached, "no lower pages are free").into());
-            }
-            Ok((allocation, pages))
-        };
-        (pool, log, move |pages| writer.allocate(store, || find(pages), |_, _, _| Ok(())))
-    }
+    ExtentWriter::default().compressed(value.is_compressed()).with_tail(tail_len)
 }
 
 impl ValueReader<'_> {
     /// The length in bytes.
     pub fn size(&self) -> usize {
-        self.len
-    }
-
-    /// Whether any of its pages lies at or beyond `end`.
-    pub(crate) fn reaches(&self, end: PageId) -> bool {
-        self.extents.iter().any(|extent| extent.first.plus(extent.pages) > end)
+        match &self.source {
+            Source::Memory(bytes) => bytes.len(),
+            Source::Pages(value) => value.size(),
+        }
     }
 
     /// Fills `out` from `offset` on, as far as the value goes, and returns how far that is.
     pub async fn read_at(&self, offset: usize, out: &mut [u8]) -> Result<usize> {
         let engine = self.transaction.engine();
-        let offset = offset.min(self.len);
-        let len = out.len().min(self.len - offset);
+        let offset = offset.min(self.size());
+        let len = out.len().min(self.size() - offset);
         let mut read = Ok(());
-        if self.extents.is_empty() {
-            out[..len].copy_from_slice(&self.inline[offset..][..len]);
-        } else {
-            read = read_extents(engine.pool(), &self.extents, offset, &mut out[..len]).await;
+        match &self.source {
+            Source::Memory(bytes) => out[..len].copy_from_slice(&bytes[offset..][..len]),
+            Source::Pages(value) => {
+                read = value.read_at(engine.pool(), offset, &mut out[..len]).await
+            }
         }
         engine.ensure_open().and(read).map(|()| len)
     }
 }
 
-impl ValueWriter<'_> {
+impl<'t> ValueWriter<'t> {
+    pub(super) fn new(
+        transaction: &'t mut Transaction,
+        load: Option<&'t mut Load>,
+        table: TableRef,
+        key: &[u8],
+    ) -> Self {
+        Self {
+            transaction,
+            extents: ExtentWriter::default().in_bulk(load.is_some()),
+            load,
+            table,
+            key: Bytes::from_slice(key),
+            buffer: Vec::new(),
+            below: None,
+            is_broken: false,
+        }
+    }
+
     /// Adds `bytes` to the value.
     pub async fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
         self.ensure_whole()?;
@@ -203,7 +190,8 @@ impl ValueWriter<'_> {
         while !bytes.is_empty() {
             if self.buffer.len() == PIECE_LEN {
                 self.begin().await?;
-                self.transaction.add_piece(&mut self.extents, &self.buffer, self.below).await?;
+                let mut supply = self.transaction.supply(self.table).below(self.below);
+                self.extents.write(&mut supply, &self.buffer).await?;
                 self.buffer.clear();
             }
             let (now, rest) = bytes.split_at(bytes.len().min(PIECE_LEN - self.buffer.len()));
@@ -218,18 +206,35 @@ impl ValueWriter<'_> {
     pub async fn finish(mut self) -> Result<()> {
         self.ensure_whole()?;
         if self.extents.written() == 0 && self.below.is_none() {
-            return self.transaction.put(self.table, &self.key, &self.buffer).await;
+            return match self.load {
+                Some(load) => load.add(self.transaction, &self.key, &self.buffer).await,
+                None => self.transaction.put(self.table, &self.key, &self.buffer).await,
+            };
         }
         self.begin().await?;
-        self.transaction
-            .finish_large(self.table, &self.key, self.extents, &self.buffer, self.below)
-            .await
+        let Self { transaction, table, key, .. } = self;
+        let mut supply = transaction.supply(table).below(self.below);
+        let body = self.extents.finish(&mut supply, &self.buffer).await?;
+        match self.load {
+            Some(load) if load.is_building() => {
+                load.add_row(transaction, &key, Content::Large, &body).await
+            }
+            Some(load) => {
+                transaction.publish_large(table, &key, &body).await.map(|()| load.end_row())
+            }
+            None => transaction.publish_large(table, &key, &body).await,
+        }
     }
 
     async fn begin(&mut self) -> Result<()> {
-        if self.extents.written() == 0 {
-            self.transaction.prepare_write().await?;
-            self.transaction.begin_steps()?;
+        match &self.load {
+            _ if self.extents.written() > 0 => {}
+            Some(load) if load.is_building() => {}
+            Some(_) => _ = self.transaction.begin_steps()?,
+            None => {
+                self.transaction.prepare_write().await?;
+                self.transaction.begin_steps()?;
+            }
         }
         Ok(())
     }

@@ -1,12 +1,17 @@
 //! Transactions: their state is here, and each kind of operation has a file of its own.
 
 mod attempts;
+mod batch;
+mod bulk_load;
 mod changes;
 mod commit;
+mod compress;
 mod contend;
 mod empty_ranges;
 mod errors;
 mod large;
+mod leaf_write;
+mod ledger;
 mod multi_row;
 mod read;
 mod read_set;
@@ -26,6 +31,7 @@ use yieldstore_wal::Dependencies;
 
 pub use self::{
     attempts::{Attempts, Limits},
+    bulk_load::BulkLoader,
     large::{ValueReader, ValueWriter},
     savepoint::Savepoint,
     scan::{Cursor, Step},

@@ -32,10 +32,8 @@ impl Transaction {
                 keys.push(key);
             }
             drop(cursor);
-            for key in &keys {
-                self.write(table, key, Content::Tombstone, &[]).await?;
-                self.is_half_done = true;
-            }
+            Box::pin(self.delete_sorted(table, &keys)).await?;
+            self.is_half_done = true;
             count += keys.len() as u64;
             let Some(last) = keys.get(KEYS_PER_BATCH - 1) else { break };
             low = successor(last);

@@ -20,6 +20,8 @@ pub(super) struct RowWrite<'w> {
     key: &'w [u8],
     content: Content,
     body: &'w [u8],
+    /// Whether the caller can store part of the body elsewhere.
+    may_overflow: bool,
     /// Whether an earlier attempt found the leaf latched, which Contention Split wants to know.
     has_collided: bool,
 }
@@ -36,12 +38,31 @@ pub(super) enum Outcome {
     OutOfTurn,
     /// The row is free, but another transaction has priority in its table.
     HeldBack,
+    /// The body does not fit, and a split would waste much of the leaf. One of this length would fit.
+    Overflow(usize),
 }
 
 impl<'w> RowWrite<'w> {
     #[inline]
     pub(super) fn new(table: TableRef, key: &'w [u8], content: Content, body: &'w [u8]) -> Self {
-        Self { table, key, content, body, has_collided: false }
+        Self { table, key, content, body, may_overflow: false, has_collided: false }
+    }
+
+    /// Allows the outcome [`Outcome::Overflow`].
+    #[inline]
+    pub(super) fn may_overflow(self, may_overflow: bool) -> Self {
+        Self { may_overflow, ..self }
+    }
+
+    /// The row that it writes.
+    #[inline]
+    pub(super) fn row(&self) -> (TableRef, &'w [u8]) {
+        (self.table, self.key)
+    }
+
+    #[inline]
+    pub(super) fn is_delete(&self) -> bool {
+        self.content == Content::Tombstone
     }
 
     /// Writes the row, or stalls having changed nothing. The steps are:
@@ -97,6 +118,13 @@ impl<'w> RowWrite<'w> {
 
         let len = HEADER_LEN + self.body.len();
         if !row.fits(len) {
+            // A row that has grown makes its leaf split. One that has overflowed before does so again.
+            if self.may_overflow
+                && old.is_none_or(|header| header.content == Content::Large)
+                && let Some(room) = row.room_to_fill()
+            {
+                return Ok(Outcome::Overflow(room - HEADER_LEN));
+            }
             // Dropping a table writes to the catalog, and has to work on a full volume.
             let claim = if self.table.tree() == CATALOG { Claim::Reserve } else { Claim::Growth };
             return Err(row.split(pool, log, len, claim));
@@ -182,7 +210,7 @@ impl<'w> RowWrite<'w> {
             None => row.put(&mut edit, &[&header, body]),
         }
         appending.commit(edit)?;
-        writer.note_write(address);
+        writer.note_writes(address, 1);
         Ok(())
     }
 }

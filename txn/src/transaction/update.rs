@@ -7,17 +7,19 @@
 use std::sync::Arc;
 
 use futures_util::{FutureExt, future::BoxFuture};
-use yieldstore_index::{MAX_ENTRY_LEN, MAX_KEY_LEN, MAX_VALUE_LEN};
 use yieldstore_runtime::{
     Error, ErrorKind, Result,
     test_hooks::{self, Rare},
 };
 
-use super::{Loss, Obstacle, Transaction, errors::too_large};
+use super::{
+    Loss, Obstacle, Transaction, compress::Stored, errors::check_lens, row_write::RowWrite,
+    write::Written,
+};
 use crate::{
     catalog::TableRef,
     concurrency::{Contender, Goal, RowId, Verdict},
-    row::{Bytes, Content, HEADER_LEN, Version, WriterId},
+    row::{Bytes, Content, Version, WriterId},
 };
 
 /// After this many moves of the snapshot that others have outrun, a transaction asks for a turn.
@@ -52,9 +54,7 @@ impl Transaction {
         key: &[u8],
         mut change: impl FnMut(Option<&[u8]>) -> Option<V>,
     ) -> Result<Option<Bytes>> {
-        if key.len() > MAX_KEY_LEN {
-            return Err(too_large(ErrorKind::KeyTooLarge, "key", key.len(), MAX_KEY_LEN));
-        }
+        check_lens(key, &[])?;
         self.prepare_write().await?;
         self.track_reads();
         let mut contest: Option<Box<Contest>> = None;
@@ -123,25 +123,24 @@ impl Transaction {
         existed: bool,
         new: Option<&[u8]>,
     ) -> Result<Option<Obstacle>> {
+        check_lens(key, new.unwrap_or_default())?;
+        let compressed = self.compress(table, new.unwrap_or_default()).await?;
+        let new = new.map(|new| Stored::new(new, &compressed));
         // A large value is written only once the row is won, and only a row can be deleted. So in
         // both cases an empty value goes first.
         let (content, body, is_final) = match new {
-            Some(new) if new.len() > MAX_VALUE_LEN => {
-                return Err(too_large(ErrorKind::ValueTooLarge, "value", new.len(), MAX_VALUE_LEN));
-            }
-            Some(new) if key.len() + HEADER_LEN + new.len() <= MAX_ENTRY_LEN => {
-                (Content::Inline, new, true)
-            }
+            Some(new) if new.fits_with(key) => (new.content(), new.bytes(), true),
             None if existed => (Content::Tombstone, &[][..], true),
             _ => (Content::Inline, &[][..], false),
         };
-        if let Err(obstacle) = self.try_write(table, key, content, body, true).await? {
+        let write = RowWrite::new(table, key, content, body);
+        if let Written::Refused(obstacle) = self.try_write(write, true).await? {
             return Ok(Some(obstacle));
         }
         if !is_final {
             self.is_half_done = true;
             match new {
-                Some(new) => self.put_large(table, key, new).await?,
+                Some(new) => self.put_large(table, key, new, 0).await?,
                 None => _ = Box::pin(self.write(table, key, Content::Tombstone, &[])).await?,
             }
             self.is_half_done = false;

@@ -1,38 +1,80 @@
 //! Puts and deletes.
 
 use futures_util::{FutureExt, future::BoxFuture};
-use yieldstore_index::{MAX_ENTRY_LEN, MAX_KEY_LEN, Tree};
+use yieldstore_bufpool::{Claim, EditClass};
+use yieldstore_index::{Extent, Piece, Tree};
 use yieldstore_runtime::{
-    ErrorKind, Result,
+    Error, Result,
     test_hooks::{self, Rare},
 };
 
 use super::{
     Loss, Obstacle, Transaction,
-    errors::{conflict, half_done, too_large},
+    compress::Stored,
+    errors::{check_lens, conflict, half_done},
     row_write::{Outcome, RowWrite},
     writer::Writer,
 };
 use crate::{
-    catalog::TableRef,
+    catalog::{CATALOG, TableRef},
     concurrency::{Goal, RowId, Verdict},
     engine::Engine,
     mvcc::VersionStore,
-    row::{Content, HEADER_LEN},
+    row::Content,
+    undo::Event,
 };
+
+/// How an attempt at a row has ended.
+pub(super) enum Written {
+    Done {
+        existed: bool,
+    },
+    Refused(Obstacle),
+    /// See [`Outcome::Overflow`].
+    Overflow(usize),
+}
 
 impl Transaction {
     /// Sets the value of `key`.
     #[inline]
     pub async fn put(&mut self, table: TableRef, key: &[u8], value: &[u8]) -> Result<()> {
-        if key.len() > MAX_KEY_LEN {
-            return Err(too_large(ErrorKind::KeyTooLarge, "key", key.len(), MAX_KEY_LEN));
-        }
+        check_lens(key, value)?;
         self.prepare_write().await?;
-        if key.len() + HEADER_LEN + value.len() > MAX_ENTRY_LEN {
-            return self.put_large(table, key, value).await;
+        self.put_prepared(table, key, value).await
+    }
+
+    /// The same once the lengths have been checked and the transaction [prepared](Self::prepare_write).
+    #[inline]
+    pub(super) async fn put_prepared(
+        &mut self,
+        table: TableRef,
+        key: &[u8],
+        value: &[u8],
+    ) -> Result<()> {
+        let compressed = self.compress(table, value).await?;
+        self.put_stored(table, key, Stored::new(value, &compressed)).await
+    }
+
+    /// The same for a value that is as it will be stored.
+    #[inline]
+    pub(super) async fn put_stored(
+        &mut self,
+        table: TableRef,
+        key: &[u8],
+        value: Stored<'_>,
+    ) -> Result<()> {
+        let mut room = 0;
+        if value.fits_with(key) {
+            let may_overflow = value.may_overflow() && table.tree() != CATALOG;
+            let write = RowWrite::new(table, key, value.content(), value.bytes())
+                .may_overflow(may_overflow);
+            match self.try_write(write, self.waiting.takes_turns).await? {
+                Written::Done { .. } => return Ok(()),
+                Written::Refused(obstacle) => return Err(self.lose_row(table, key, obstacle)),
+                Written::Overflow(fits) => room = fits,
+            }
         }
-        self.write(table, key, Content::Inline, value).await.map(drop)
+        self.put_large(table, key, value, room).await
     }
 
     /// Removes `key`, and says whether it was there.
@@ -48,14 +90,18 @@ impl Transaction {
         let (store, writer) = self.begin_steps()?;
         let pool = store.pool();
         let log = writer.log();
+        let stamp = writer.id().stamp;
         let allocate = || {
-            writer.allocate(
-                store,
-                || Ok((pool.find_root_page(log)?, 1)),
-                |edit, root, fresh| Ok(_ = Tree::create(edit, pool.create(root, fresh)?)),
-            )
+            let mut edit = pool.edit(log, EditClass::New)?;
+            let allocation = pool.find_root_page(log)?;
+            let first = allocation.first;
+            pool.ensure_room(first, Claim::Growth)?;
+            let tree = Tree::create(&mut edit, pool.create(first, allocation.fresh)?);
+            edit.allocate(allocation);
+            let event = Event::Allocated(Piece::Pages(Extent { first, pages: 1 }));
+            writer.commit_with_record(store, edit, (stamp, event)).map(|()| tree)
         };
-        Ok(Tree(pool.run(allocate).await?.0))
+        pool.run(allocate).await
     }
 
     /// Makes the commit record move the root of `old` into that of `new`, which this transaction has
@@ -108,27 +154,30 @@ impl Transaction {
         content: Content,
         body: &[u8],
     ) -> Result<bool> {
-        match self.try_write(table, key, content, body, self.waiting.takes_turns).await? {
-            Ok(existed) => Ok(existed),
-            Err(obstacle) => {
-                self.lose(Loss { row: RowId::new(table.id(), key), obstacle: Some(obstacle) });
-                Err(conflict())
-            }
+        let write = RowWrite::new(table, key, content, body);
+        match self.try_write(write, self.waiting.takes_turns).await? {
+            Written::Done { existed } => Ok(existed),
+            Written::Refused(obstacle) => Err(self.lose_row(table, key, obstacle)),
+            Written::Overflow(_) => unreachable!("the write did not allow that"),
         }
+    }
+
+    #[cold]
+    pub(super) fn lose_row(&mut self, table: TableRef, key: &[u8], obstacle: Obstacle) -> Error {
+        self.lose(Loss { row: RowId::new(table.id(), key), obstacle: Some(obstacle) });
+        conflict()
     }
 
     /// The same, except that an obstacle leaves the transaction as it was.
     #[inline(always)]
     pub(super) async fn try_write(
         &mut self,
-        table: TableRef,
-        key: &[u8],
-        content: Content,
-        body: &[u8],
+        mut write: RowWrite<'_>,
         takes_turns: bool,
-    ) -> Result<std::result::Result<bool, Obstacle>> {
+    ) -> Result<Written> {
+        let (table, key) = write.row();
         self.note_progress();
-        if content != Content::Tombstone {
+        if !write.is_delete() {
             self.empty_ranges.split_at(table.id(), key);
         }
         loop {
@@ -138,14 +187,14 @@ impl Transaction {
             {
                 wait_for_collector(engine).await?;
             }
-            let mut write = RowWrite::new(table, key, content, body);
             let admit = |id| engine.arbiter().admit((table.id(), key), id, contender, takes_turns);
             let outcome =
                 view.pool().run(|| write.attempt(view, engine.contention(), writer, admit)).await;
             match engine.ensure_open().and(outcome)? {
-                Outcome::Done { existed } => return Ok(Ok(existed)),
-                Outcome::Conflict(rival) => return Ok(Err(Obstacle::Writer(rival))),
-                Outcome::OutOfTurn => return Ok(Err(Obstacle::Turn)),
+                Outcome::Done { existed } => return Ok(Written::Done { existed }),
+                Outcome::Overflow(room) => return Ok(Written::Overflow(room)),
+                Outcome::Conflict(rival) => return Ok(Written::Refused(Obstacle::Writer(rival))),
+                Outcome::OutOfTurn => return Ok(Written::Refused(Obstacle::Turn)),
                 Outcome::RollingBack(rival) => {
                     Box::pin(view.store().oracle().wait_for(rival, view.pool().poison())).await?
                 }
@@ -164,8 +213,7 @@ impl Transaction {
             if self.wait(Goal::EndOfPriority, None, false).await? == Verdict::Granted {
                 return Ok(());
             }
-            self.lose(Loss { row: RowId::new(table.id(), key), obstacle: Some(Obstacle::Turn) });
-            Err(conflict())
+            Err(self.lose_row(table, key, Obstacle::Turn))
         }
         .boxed()
     }

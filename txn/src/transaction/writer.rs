@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use yieldstore_bufpool::{Allocation, Attempt, Claim, Edit, EditClass, PageId, Pool};
-use yieldstore_index::{Extent, Tree};
+use yieldstore_bufpool::{Attempt, Edit, EditClass, Pool};
+use yieldstore_index::Tree;
 use yieldstore_runtime::{
     JoinHandle, Result,
     test_hooks::{self, Rare},
 };
 use yieldstore_wal::{Dependencies, Gsn, LogId};
 
-use super::empty_ranges::EmptyRanges;
+use super::{empty_ranges::EmptyRanges, ledger::DirectWrites};
 use crate::{
     engine::Engine,
     mvcc::{Rollback, VersionStore},
@@ -37,6 +37,7 @@ pub(super) struct Writer {
     /// How many of those were to a row that it had written before.
     rewrites: u64,
     root_move: Option<Box<(Tree, Tree)>>,
+    direct_writes: DirectWrites,
     scratch: Vec<u8>,
 }
 
@@ -59,6 +60,7 @@ impl Writer {
                 writes: 0,
                 rewrites: 0,
                 root_move: None,
+                direct_writes: DirectWrites::default(),
                 scratch: Vec::new(),
             })),
         }
@@ -115,33 +117,39 @@ impl Writer {
         UndoRecord::new(self.id.stamp, self.last, event)
     }
 
-    /// Notes that a row has been written, which also finishes an operation of several steps.
+    /// Notes that rows have been written up to `record`, which also finishes an operation of several steps.
     #[inline]
-    pub(super) fn note_write(&mut self, record: Address) {
+    pub(super) fn note_writes(&mut self, record: Address, rows: u64) {
         self.last = record;
         self.unfinished_after = None;
-        self.writes += 1;
+        self.writes += rows;
     }
 
-    /// Allocates pages that a rollback will free. `fill` may add their contents to the same edit.
-    pub(super) fn allocate<'a>(
+    /// Commits `edit` together with a record of something other than a row's write.
+    pub(super) fn commit_with_record<'a>(
         &mut self,
         store: &'a VersionStore,
-        find: impl FnOnce() -> Attempt<(Allocation<'a>, usize)>,
-        fill: impl FnOnce(&mut Edit<'a>, PageId, bool) -> Attempt<()>,
-    ) -> Attempt<(PageId, bool)> {
-        let mut edit = store.pool().edit(self.log, EditClass::New)?;
-        let (allocation, pages) = find()?;
-        let Allocation { first, fresh, .. } = allocation;
-        store.pool().ensure_room(first.plus(pages - 1), Claim::Growth)?;
-        fill(&mut edit, first, fresh)?;
-        let record = self.next_record(|_| Event::Allocated(Extent { first, pages }));
+        mut edit: Edit<'a>,
+        (stamp, event): (Timestamp, Event<'_>),
+    ) -> Attempt<()> {
+        let record = UndoRecord { stamp, ..UndoRecord::new(self.id.stamp, self.last, event) };
         let appending = store.undo().append(store.pool(), &mut edit, &record)?;
         let address = appending.address();
-        edit.allocate(allocation);
         appending.commit(edit)?;
         self.last = address;
-        Ok((first, fresh))
+        Ok(())
+    }
+
+    /// The newest undo record that is in effect.
+    #[inline]
+    pub(super) fn last(&self) -> Address {
+        self.last
+    }
+
+    /// The pages that it has written past the log, which have to be synced before it commits.
+    #[inline]
+    pub(super) fn direct_writes(&mut self) -> &mut DirectWrites {
+        &mut self.direct_writes
     }
 
     /// Logs the commit record, which recovery will keep only together with `needs`, and makes the
@@ -200,7 +208,7 @@ impl Writer {
         replaced: Address,
     ) -> Attempt<Option<Shortcut>> {
         self.rewrites += 1;
-        if self.rewrites <= PLAIN_REWRITES {
+        if self.rewrites <= PLAIN_REWRITES || replaced == Address::NONE {
             return Ok(None);
         }
         page::read_record(pool, replaced, &mut self.scratch)?;

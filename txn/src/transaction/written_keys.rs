@@ -13,7 +13,7 @@ use yieldstore_index::Tree;
 use super::{Transaction, writer::Writer};
 use crate::{
     catalog::TableRef,
-    concurrency::KeySet,
+    concurrency::{Interval, KeySet},
     row::Address,
     undo::{Direction, Event, LoopDetector, Prefetcher, page},
 };
@@ -80,11 +80,17 @@ impl<'t> WrittenKeys<'t> {
         if record.transaction != self.writer.id().stamp || self.walk.returns_to(self.next) {
             return Err(page::not_a_record(pool, self.next.page()).into());
         }
-        if let Event::Wrote { tree, key, .. } = record.event {
-            let table = cached(&mut self.tables, tree, || engine.catalog().table_at(tree));
-            self.keys.add_key(table, key);
-        }
+        let mut table_at =
+            |tree| cached(&mut self.tables, tree, || engine.catalog().table_at(tree));
         self.next = record.previous;
+        match record.event {
+            Event::Wrote { tree, key, .. } => self.keys.add_key(table_at(tree), key),
+            Event::Loaded { tree, since } => {
+                self.keys.add(Interval { table: table_at(tree), low: &[], high: None });
+                self.next = since;
+            }
+            Event::Allocated(_) | Event::Commit => {}
+        }
         self.transaction.note_progress();
         Ok(())
     }

@@ -41,6 +41,13 @@ pub(crate) struct Appending<'a> {
     address: Address,
 }
 
+/// The same for several records, as far as they fit into the log's last page.
+pub(crate) struct AppendingMany<'a> {
+    tail: MutexGuard<'a, Tail>,
+    page: PageId,
+    records: Vec<u8>,
+}
+
 impl UndoLogs {
     pub(crate) fn new(logs: usize, log_size: u64) -> Self {
         let tails = (0..logs).map(|_| CachePadded::default()).collect();
@@ -75,6 +82,12 @@ impl UndoLogs {
         tail.highest = tail.highest.max(record.stamp);
         tail.needs_cleanup |= record.needs_cleanup();
         Ok(Appending { address: Address::new(page, tail.end), tail })
+    }
+
+    /// Locks the undo log of `log` for several records that go into one edit, unless it has no page yet.
+    pub(crate) fn append_many(&self, log: LogId) -> Option<AppendingMany<'_>> {
+        let tail = self.tails[log.index()].lock();
+        Some(AppendingMany { page: tail.page?, tail, records: Vec::new() })
     }
 
     /// Links an empty page to the tail, in an edit of its own.
@@ -172,5 +185,29 @@ impl Appending<'_> {
         let gsn = edit.commit()?;
         self.tail.end += self.tail.scratch.len().next_multiple_of(8);
         Ok(gsn)
+    }
+}
+
+impl AppendingMany<'_> {
+    /// Adds a record if it fits, and says where it will lie.
+    #[inline]
+    pub(crate) fn push(&mut self, record: &UndoRecord<'_>) -> Option<Address> {
+        let tail = &mut *self.tail;
+        record.encode(&mut tail.scratch);
+        let offset = tail.end + self.records.len();
+        (offset + tail.scratch.len() <= PAGE_SIZE).then_some(())?;
+        self.records.extend_from_slice(&tail.scratch);
+        self.records.resize(self.records.len().next_multiple_of(8), 0);
+        tail.highest = tail.highest.max(record.stamp);
+        tail.needs_cleanup |= record.needs_cleanup();
+        Some(Address::new(self.page, offset))
+    }
+
+    /// Commits the edit with the records, and only if that succeeds moves the tail past them.
+    pub(crate) fn commit<'a>(mut self, pool: &'a Pool, mut edit: Edit<'a>) -> Attempt<()> {
+        edit.change(pool.exclusive(self.page, RECORDS)?).patch(self.tail.end, &self.records);
+        edit.commit()?;
+        self.tail.end += self.records.len();
+        Ok(())
     }
 }

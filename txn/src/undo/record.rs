@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 use yieldstore_bufpool::PageId;
-use yieldstore_index::{Extent, LargeValue, MAX_ENTRY_LEN, MAX_KEY_LEN, Tree};
+use yieldstore_index::{Extent, Fragment, LargeValue, MAX_ENTRY_LEN, MAX_KEY_LEN, Piece, Tree};
 use yieldstore_runtime::codec::{Decoder, Encode};
 
 use crate::row::{Address, Content, Header, SlotId, Timestamp};
@@ -24,6 +24,9 @@ const DELETED_V1: u8 = 5;
 const PATCHED: u8 = 6;
 const DELETED: u8 = 7;
 const DELETED_IN_PLACE: u8 = 8;
+const ALLOCATED_FRAGMENT: u8 = 9;
+const ALLOCATED_NODES: u8 = 10;
+const LOADED: u8 = 11;
 /// Set in the tag of a record that has a [`Shortcut`].
 const HAS_SHORTCUT: u8 = 0x80;
 /// Set in the tag of a record whose stamp is not its transaction's first.
@@ -36,7 +39,8 @@ pub(crate) struct UndoRecord<'a> {
     pub(crate) transaction: Timestamp,
     /// The same transaction's record before this one.
     pub(crate) previous: Address,
-    /// [`UNDONE`], or how many extents of a replaced large value the collector has freed.
+    /// [`UNDONE`], or how many pieces of a replaced large value the collector has freed. For a load, 1
+    /// says that it is being undone.
     pub(crate) progress: u16,
     pub(crate) shortcut: Option<Shortcut>,
     pub(crate) event: Event<'a>,
@@ -55,8 +59,14 @@ pub(crate) enum Shortcut {
 #[derive(Clone, Copy)]
 pub(crate) enum Event<'a> {
     Commit,
-    /// Pages for a large value or a new table, which the transaction's next write will point to.
-    Allocated(Extent),
+    /// Space that the transaction's next write or load will point to.
+    Allocated(Piece),
+    /// A bulk load has filled an empty table. This one record stands for all its rows. The records after
+    /// `since` allocated its pieces.
+    Loaded {
+        tree: Tree,
+        since: Address,
+    },
     Wrote {
         tree: Tree,
         key: &'a [u8],
@@ -168,7 +178,10 @@ impl<'a> UndoRecord<'a> {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         let tag = match self.event {
             Event::Commit => COMMIT,
-            Event::Allocated(_) => ALLOCATED,
+            Event::Allocated(Piece::Pages(_)) => ALLOCATED,
+            Event::Allocated(Piece::Nodes(_)) => ALLOCATED_NODES,
+            Event::Allocated(Piece::Fragment(_)) => ALLOCATED_FRAGMENT,
+            Event::Loaded { .. } => LOADED,
             Event::Wrote { before: Before::Absent, .. } => INSERTED,
             Event::Wrote { before: Before::Whole { deleted_by: None, .. }, .. } => REPLACED,
             Event::Wrote { before: Before::Whole { deleted_by: Some(_), .. }, .. } => DELETED,
@@ -192,7 +205,12 @@ impl<'a> UndoRecord<'a> {
         }
         match self.event {
             Event::Commit => {}
-            Event::Allocated(extent) => {
+            Event::Allocated(Piece::Fragment(fragment)) => fragment.encode(out),
+            Event::Loaded { tree, since } => {
+                out.put_varint(tree.0.number());
+                out.put_varint(since.0);
+            }
+            Event::Allocated(Piece::Pages(extent) | Piece::Nodes(extent)) => {
                 out.put_varint(extent.first.number());
                 out.push(extent.pages as u8);
             }
@@ -233,10 +251,20 @@ impl<'a> UndoRecord<'a> {
         let tag = tag & !(HAS_SHORTCUT | HAS_LATER_STAMP);
         let event = match tag {
             COMMIT => Event::Commit,
-            ALLOCATED => Event::Allocated(Extent {
-                first: PageId::data(fields.varint()?),
-                pages: fields.u8()?.into(),
-            }),
+            ALLOCATED | ALLOCATED_NODES => {
+                let extent =
+                    Extent { first: PageId::data(fields.varint()?), pages: fields.u8()?.into() };
+                Event::Allocated(if tag == ALLOCATED {
+                    Piece::Pages(extent)
+                } else {
+                    Piece::Nodes(extent)
+                })
+            }
+            ALLOCATED_FRAGMENT => Event::Allocated(Piece::Fragment(Fragment::decode(&mut fields)?)),
+            LOADED => Event::Loaded {
+                tree: Tree(PageId::data(fields.varint()?)),
+                since: Address(fields.varint()?),
+            },
             _ => {
                 let tree = Tree(PageId::data(fields.varint()?));
                 let key_len = fields.varint()? as usize;
@@ -284,7 +312,7 @@ impl<'a> UndoRecord<'a> {
                 if header.content == Content::Large =>
             {
                 LargeValue::decode(body)
-                    .filter(|value| usize::from(self.progress) < value.extent_count())
+                    .filter(|value| usize::from(self.progress) < value.piece_count())
             }
             _ => None,
         }

@@ -196,6 +196,11 @@ impl Wal {
         latest
     }
 
+    /// The highest GSN of any durable record.
+    pub fn latest_durable(&self) -> Gsn {
+        self.logs.iter().map(Log::durable).fold(self.base, Gsn::max)
+    }
+
     /// Starts making the record durable.
     pub fn demand(&self, gsn: Gsn) {
         if let Some(log) = self.logs.get(gsn.log().index()) {

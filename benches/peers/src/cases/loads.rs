@@ -26,6 +26,9 @@ pub fn sorted(comparison: &mut Comparison) -> Result<()> {
     let engines = comparison.engines(&USUAL_PEERS);
     let series = load_each(comparison, &engines, dataset, settings, Load::Ascending)?;
     comparison.add_ratios(&series, Figure::rate, &[(Lmdb, AtLeast(3.0))]);
+    comparison.begin_part("in transactions of 1 MiB");
+    let series = load_each(comparison, &engines, dataset, settings, Load::AscendingPuts)?;
+    comparison.add_ratios(&series, Figure::rate, &[]);
     discard(comparison, &engines, dataset)
 }
 
@@ -38,7 +41,7 @@ pub fn random(comparison: &mut Comparison) -> Result<()> {
         flags.common.cache.unwrap_or((in_proportion as usize).max(SMALLEST_CACHE_BYTES));
     let settings = Settings { cache_bytes, ..flags.common.settings(dataset, Disk) };
     let engines = comparison.engines(&USUAL_PEERS);
-    let series = load_each(comparison, &engines, dataset, settings, Load::DurableBatches)?;
+    let series = load_each(comparison, &engines, dataset, settings, Load::DurableBatches(flags.batch_rows))?;
     comparison.add_ratios(&series, Figure::rate, &[(Rocksdb, AtLeast(0.6))]);
     discard(comparison, &engines, dataset)
 }
@@ -70,8 +73,12 @@ pub fn values(comparison: &mut Comparison, value_bytes: usize) -> Result<()> {
     let is_large = value_bytes >= 1 << 20;
     let goals = |peer, least| Vec::from_iter(is_large.then_some((peer, AtLeast(least))));
 
-    comparison.begin_part("load");
     let engines = comparison.engines(&[Rocksdb, Lmdb]);
+    comparison.begin_part("load in transactions of 1 MiB");
+    let series = load_each(comparison, &engines, dataset, settings, Load::AscendingPuts)?;
+    comparison.add_ratios(&series, Figure::rate, &[]);
+
+    comparison.begin_part("load");
     let series = load_each(comparison, &engines, dataset, settings, Load::Ascending)?;
     comparison.add_ratios(&series, Figure::rate, &goals(Lmdb, 1.0));
 

@@ -32,6 +32,9 @@ pub struct Flags {
     /// Rows for random-load. Its cache is in proportion, unless --cache is given
     #[arg(long, default_value_t = FULL_LOAD_ROWS, value_parser = rows())]
     pub load_rows: u64,
+    /// The rows in each transaction of random-load
+    #[arg(long, default_value_t = 1000, value_parser = count(1 << 24))]
+    pub batch_rows: usize,
     /// The bytes of all values in the values-* cases. value-sizes takes an eighth for each size
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = cache_size)]
     pub value_data: usize,

@@ -10,7 +10,7 @@ use yieldstore_index::Tree;
 use yieldstore_runtime::Result;
 
 use crate::{
-    catalog::{CATALOG, Entry},
+    catalog::{CATALOG, Entry, dictionary_number},
     mvcc::VersionStore,
     row::{Content, RawScan},
 };
@@ -24,8 +24,12 @@ impl LiveRoots {
         let mut roots = BTreeSet::from([CATALOG.0]);
         let mut rows = RawScan::new(CATALOG, &[], None);
         let all = async {
-            while let Some((_, row)) = rows.next(pool, |it| it.content == Content::Inline).await? {
-                roots.insert(Entry::decode(pool, &row.body)?.tree.0);
+            while let Some((name, row)) =
+                rows.next(pool, |it| it.content == Content::Inline).await?
+            {
+                if dictionary_number(&name).is_none() {
+                    roots.insert(Entry::decode(pool, &row.body)?.tree.0);
+                }
             }
             Ok(())
         };

@@ -6,7 +6,7 @@ use yieldstore_runtime::Result;
 
 use super::retired::{Left, RetiredValues};
 use crate::{
-    catalog::{self, CATALOG, Entry, HIDDEN_MARK, HiddenTable, Role},
+    catalog::{self, CATALOG, Entry, HIDDEN_MARK, HiddenTable, Role, dictionary_number},
     gc::{PAGES_PER_ROUND, editor::Editor, planning::Plan},
     row::{Content, Header, first_row, successor},
 };
@@ -28,13 +28,16 @@ impl<'a> Reclaimer<'a> {
         let all = async {
             let mut from = vec![HIDDEN_MARK];
             while let Some((name, row)) = first_row(pool, CATALOG, &from).await? {
+                from = successor(&name);
+                if dictionary_number(&name).is_some() {
+                    continue;
+                }
                 let entry = Entry::decode(pool, &row.body)?;
                 if matches!(entry.role, Role::User | Role::Archive) {
                     while !self.free_some_of(&name, entry.tree, entry.role == Role::User).await? {
                         while self.free_retired(&plan).await? {}
                     }
                 }
-                from = successor(&name);
             }
             while self.free_retired(&plan).await? {}
             Ok(())

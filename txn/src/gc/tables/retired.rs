@@ -1,7 +1,7 @@
 //! Large values that no row owns any more, and that wait in a hidden table to be freed.
 //!
 //! A row there is keyed by the stamp of the write that replaced the value, so the oldest comes first.
-//! Its header counts the extents that have been freed.
+//! Its header counts the pieces that have been freed.
 
 use yieldstore_bufpool::{Attempt, Claim, Edit};
 use yieldstore_index::{LargeValue, Tree};
@@ -47,7 +47,7 @@ impl<'a> RetiredValues<'a> {
         let pool = self.editor.pool();
         let retire = || {
             let mut edit = self.insert(record.stamp, value, record.progress)?;
-            Progress::latch(pool, address)?.set(&mut edit, value.extent_count() as u16);
+            Progress::latch(pool, address)?.set(&mut edit, value.piece_count() as u16);
             edit.commit()
         };
         pool.run(retire).await.map(|_| test_hooks::reached(Rare::LargeValueRetired))
@@ -73,7 +73,7 @@ impl<'a> RetiredValues<'a> {
     /// old owner, so that it has exactly one owner at any time.
     fn insert(self, stamp: Timestamp, value: LargeValue, freed: u16) -> Attempt<Edit<'a>> {
         let list = self.editor.find_or_create(HiddenTable::Retired)?;
-        let pointer = value.encode();
+        let pointer = value.encode(&[]);
         let key = [&stamp.0.to_be_bytes()[..], &pointer].concat();
         let mut edit = self.editor.edit()?;
         let row = list.row(self.editor.pool(), &key)?;
@@ -106,20 +106,19 @@ impl<'a> RetiredValues<'a> {
         Ok(Left::Unused)
     }
 
-    /// Frees one value's remaining extents, one to an edit. The last edit removes its row.
+    /// Frees one value's remaining pieces, one to an edit. The last edit removes its row.
     async fn free(self, list: Tree, key: &[u8], Version { header, body }: &Version) -> Result<()> {
         let pool = self.editor.pool();
         let malformed = || malformed_row(pool, list.0);
-        let extents = LargeValue::decode(body).ok_or_else(malformed)?.extents(pool).await?;
-        let left = extents.get(header.record.0 as usize..).filter(|left| !left.is_empty());
-        for (extent, freed) in left.ok_or_else(malformed)?.iter().zip(header.record.0 as u16 + 1..)
-        {
+        let pieces = LargeValue::decode(body).ok_or_else(malformed)?.pieces(pool).await?;
+        let left = pieces.get(header.record.0 as usize..).filter(|left| !left.is_empty());
+        for (piece, freed) in left.ok_or_else(malformed)?.iter().zip(header.record.0 as u16 + 1..) {
             pool.run(|| {
                 let mut edit = self.editor.edit()?;
                 let row = list.row(pool, key)?;
                 row.payload().ok_or_else(malformed)?;
-                edit.release(pool.prepare_release(extent.first, extent.pages)?);
-                if usize::from(freed) == extents.len() {
+                piece.release(pool, &mut edit, self.editor.store().roomy_pages())?;
+                if usize::from(freed) == pieces.len() {
                     row.remove(&mut edit);
                 } else {
                     let header = hidden_header(header.stamp, Content::Large, freed);

@@ -96,26 +96,26 @@ impl<'a> Cleanup<'a> {
         removed.or_else(|error| self.editor.forgive(error))
     }
 
-    /// Counts every extent of a value as freed, so that nothing comes back to it.
+    /// Counts every piece of a value as freed, so that nothing comes back to it.
     async fn disown_value(self, address: Address, value: LargeValue) -> Result<()> {
         let pool = self.editor.pool();
         pool.run(|| {
             let mut edit = self.editor.edit()?;
-            Progress::latch(pool, address)?.set(&mut edit, value.extent_count() as u16);
+            Progress::latch(pool, address)?.set(&mut edit, value.piece_count() as u16);
             edit.commit()?;
             Ok(())
         })
         .await
     }
 
-    /// Frees the extents after the first `freed`, and counts each in the record as it goes.
+    /// Frees the pieces after the first `freed`, and counts each in the record as it goes.
     async fn free_value(self, address: Address, value: LargeValue, freed: u16) -> Result<()> {
         let pool = self.editor.pool();
-        let extents = value.extents(pool).await?;
-        for (extent, progress) in extents.into_iter().zip(1..).skip(freed.into()) {
+        let pieces = value.pieces(pool).await?;
+        for (piece, progress) in pieces.into_iter().zip(1..).skip(freed.into()) {
             pool.run(|| {
                 let mut edit = self.editor.edit()?;
-                edit.release(pool.prepare_release(extent.first, extent.pages)?);
+                piece.release(pool, &mut edit, self.editor.store().roomy_pages())?;
                 Progress::latch(pool, address)?.set(&mut edit, progress);
                 edit.commit()
             })

@@ -6,12 +6,16 @@ pub mod common;
 pub mod support;
 
 mod backup;
+mod batches;
+mod bulk_load;
 mod compaction;
+mod compression;
 mod database;
 mod executors;
 mod large;
 mod limits;
 mod opening;
+mod packing;
 mod savepoints;
 mod scans;
 mod space;

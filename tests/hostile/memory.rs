@@ -42,3 +42,48 @@ fn memory_follows_the_data_and_not_the_size_of_the_cache() {
         });
     });
 }
+
+#[test]
+fn a_bulk_load_takes_bounded_memory() {
+    child::isolated(|| {
+        run(async {
+            let (_folder, db, table) = fresh().await?;
+            let (mut tx, before) = (db.begin(), resident_bytes());
+            let mut loader = tx.bulk_load(&table).await?;
+            for number in 0..1_000_000u64 {
+                loader.push(number.to_be_bytes(), [7; 200]).await?;
+                if number % 50_000 == 0 {
+                    assert!(resident_bytes() < before + 40 * MIB, "after {number} rows");
+                }
+            }
+            loader.finish().await?;
+            tx.commit().await?;
+            assert_eq!(db.table_stats(&table).await?.rows, 1_000_000);
+            finish(db).await
+        });
+    });
+}
+
+#[test]
+fn large_values_reach_the_device_once() {
+    fn written_bytes() -> u64 {
+        let counts = fs::read_to_string("/proc/self/io").unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("write_bytes: ")).unwrap().parse().unwrap()
+    }
+    child::isolated(|| {
+        run(async {
+            let (_folder, db, table) = fresh().await?;
+            let (value, before) = (noise(1, MIB as usize), written_bytes());
+            for number in 0..100u64 {
+                let mut tx = db.begin();
+                tx.put(&table, number.to_be_bytes(), &value).await?;
+                tx.commit().await?;
+            }
+            assert!(db.stats().log_bytes < 3 * MIB, "{:?}", db.stats());
+            db.close().await?;
+            let written = written_bytes() - before;
+            assert!(written <= 115 * MIB, "{} MiB", written / MIB);
+            Ok(())
+        });
+    });
+}

@@ -123,3 +123,19 @@ pub async fn count_filled(db: &Database, table: &Table) -> Result<u64> {
     }
     Ok(count)
 }
+
+/// Asserts that `tx` sees exactly `expected` in the table, which must ascend.
+pub async fn holds<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+    tx: &Transaction,
+    table: &Table,
+    expected: impl IntoIterator<Item = (K, V)>,
+) -> Result<()> {
+    let mut scan = tx.scan(table);
+    for (key, value) in expected {
+        let (found_key, found) = scan.try_next().await?.expect("a row is missing");
+        assert_eq!(*found_key, *key.as_ref());
+        assert!(*found == *value.as_ref(), "{} has the wrong value", found_key.escape_ascii());
+    }
+    assert_eq!(scan.try_next().await?.map(|(key, _)| key), None);
+    Ok(())
+}

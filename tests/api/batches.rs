@@ -18,7 +18,8 @@ fn batches_act_like_their_rows_one_by_one() {
             let (reader, mut tx, mut model) = (db.begin(), db.begin(), committed.clone());
             for _ in 0..3 {
                 let count = random.random_range(0..300);
-                let keys = (0..count).map(|_| random.random_range(0..3000).to_string().into_bytes());
+                let keys =
+                    (0..count).map(|_| random.random_range(0..3000).to_string().into_bytes());
                 let keys: Vec<_> = keys.collect();
                 if random.random_bool(0.4) {
                     let existed = keys.iter().filter_map(|key| model.remove(key)).count();

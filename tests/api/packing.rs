@@ -37,7 +37,10 @@ fn a_sorted_load_takes_at_most_a_quarter_more_at_every_size_from_500_bytes() {
                 tx.commit().await?;
                 holds(&db.begin(), &table, rows()).await?;
                 let ratio = overhead(&db, &table, len).await?;
-                assert!((1.0..=1.25).contains(&ratio), "{ratio} at {len} bytes, in bulk: {in_bulk}");
+                assert!(
+                    (1.0..=1.25).contains(&ratio),
+                    "{ratio} at {len} bytes, in bulk: {in_bulk}"
+                );
                 db.drop_table("sized").await?;
             }
         }

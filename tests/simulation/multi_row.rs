@@ -77,7 +77,7 @@ impl Client {
         let is_delete = self.rng.random_bool(self.workload.deleting);
         let mut changes = Vec::new();
         for _ in 0..self.rng.random_range(0..10) {
-            let new = self.draw_contents(open, None);
+            let Some(new) = self.draw_contents(open, None) else { continue };
             // Short values let several rows share a leaf.
             let new = Contents { len: new.len >> self.rng.random_range(0..5), ..new };
             changes.push((*nearby.choose(&mut self.rng).unwrap(), new));

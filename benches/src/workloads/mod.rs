@@ -7,8 +7,11 @@ mod bulk;
 mod clients;
 mod table;
 
-pub use self::bulk::{Deletion, Load};
 pub(crate) use self::table::LoadedTable;
+pub use self::{
+    batches::Batches,
+    bulk::{Deletion, Load},
+};
 use crate::{Control, Dataset, Residence};
 
 const BATCH_KEYS: usize = 64;

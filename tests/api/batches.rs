@@ -84,7 +84,13 @@ fn a_batch_conflicts_on_any_of_its_rows() {
 /// Reopens a database of 20,000 rows with nothing in its cache, and gives 500 keys that lie far apart.
 async fn cold() -> Result<(tempfile::TempDir, Database, Table, Vec<[u8; 8]>)> {
     let (folder, db, table) = fresh().await?;
-    fill(&db, &table, 0..20_000).await?;
+    let mut tx = db.begin();
+    let mut loader = tx.bulk_load(&table).await?;
+    for number in 0..20_000u64 {
+        loader.push(number.to_be_bytes(), noise(number, 400)).await?;
+    }
+    loader.finish().await?;
+    tx.commit().await?;
     db.close().await?;
     std::fs::remove_file(folder.path().join("hot")).unwrap();
     let db = common::small().open(folder.path()).await?;
@@ -113,7 +119,7 @@ fn prefetched_rows_need_no_further_reads() {
         tx.prefetch(&table, &keys[..100]).await?;
         let reads = db.stats().reads;
         for key in &keys[..100] {
-            assert_eq!(*tx.get(&table, key).await?.unwrap(), row(u64::from_be_bytes(*key)));
+            assert_eq!(*tx.get(&table, key).await?.unwrap(), noise(u64::from_be_bytes(*key), 400));
         }
         assert!(reads >= 100 && db.stats().reads == reads);
         drop(tx);

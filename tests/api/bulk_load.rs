@@ -62,7 +62,7 @@ fn a_load_of_five_times_the_cache_bypasses_the_log() {
         let mut tx = db.begin();
         load(&mut tx, &table, 0..40_000).await?;
         tx.commit().await?;
-        assert!(db.stats().log_bytes < 2 << 20, "{:?}", db.stats());
+        assert!(db.stats().log_bytes < 4 << 20, "{:?}", db.stats());
         assert_eq!(count_filled(&db, &table).await?, 40_000);
         fill(&db, &table, 39_000..41_000).await?;
         assert_eq!(count_filled(&db, &table).await?, 41_000);

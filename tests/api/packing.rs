@@ -65,12 +65,13 @@ fn values_that_share_pages_give_their_space_back() {
             let ratio = overhead(&db, &table, len).await?;
             assert!(ratio <= 1.25, "{ratio} at {len} bytes");
 
-            let (mut tx, full) = (db.begin(), db.stats().data_bytes);
+            let mut tx = db.begin();
             let doomed = numbers.extract_if(.., |number| *number % 4 != 0).map(u64::to_be_bytes);
             tx.delete_many(&table, &doomed.collect::<Vec<_>>()).await?;
             tx.commit().await?;
             db.compact().await?;
-            assert!(db.stats().data_bytes < full * 2 / 5, "{:?} of {full}", db.stats().data_bytes);
+            let (left, taken) = ((numbers.len() * len) as u64, db.stats().data_bytes);
+            assert!(taken < left * 3 / 2, "{taken} bytes for {left} in values of {len}");
             numbers.sort();
             holds(&db.begin(), &table, numbers.iter().map(row)).await?;
             finish(db).await?;

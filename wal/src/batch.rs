@@ -99,7 +99,8 @@ impl Header {
 /// A record's dependency on a record in another log.
 #[derive(Clone, Copy)]
 pub(crate) struct Edge {
-    pub(crate) record: Gsn,
+    /// The record before the one that has the dependency, or zero if that is the first of its batch.
+    pub(crate) after: Gsn,
     pub(crate) needs: Gsn,
 }
 
@@ -181,7 +182,7 @@ impl Batch {
         for &needs in needs {
             rest[..8].copy_from_slice(&needs.0.to_le_bytes());
             rest = &mut rest[8..];
-            self.edges.push(Edge { record: gsn, needs });
+            self.edges.push(Edge { after: self.last, needs });
         }
         rest.copy_from_slice(payload);
         self.len += len;

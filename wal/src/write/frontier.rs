@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crate::{Gsn, LogId, batch::Edge};
 
-/// The end of each log's durable prefix.
+/// The last record of each log's durable prefix.
 pub(super) struct Frontier(Box<[Progress]>);
 
 struct Progress {
@@ -28,8 +28,8 @@ impl Frontier {
         mut report: impl FnMut(LogId, Gsn),
     ) {
         let progress = &mut self.0[last.log().index()];
-        progress.written = last;
-        progress.edges.extend(edges);
+        let earlier = std::mem::replace(&mut progress.written, last);
+        progress.edges.extend(edges.iter().map(|&it| Edge { after: it.after.max(earlier), ..it }));
         // A log is durable up to its first record that needs one which is not. Each advance may
         // unblock other logs, so the passes repeat until nothing changes. They end, because edges
         // point to lower GSNs (*GSNs follow dependencies*) and so form no cycle.
@@ -42,8 +42,7 @@ impl Frontier {
                     self.0[index].edges.pop_front();
                 }
                 let progress = &mut self.0[index];
-                let blocked = progress.edges.front().map(|edge| Gsn(edge.record.0 - 1));
-                let durable = blocked.unwrap_or(progress.written);
+                let durable = progress.edges.front().map_or(progress.written, |edge| edge.after);
                 if durable > progress.durable {
                     progress.durable = durable;
                     report(LogId(index as u8), durable);
@@ -69,9 +68,9 @@ mod tests {
     #[test]
     fn a_written_record_waits_for_everything_it_rests_on() {
         let mut frontier = Frontier::new(4, Gsn::ZERO);
-        frontier.advance(gsn(9, 0), &[Edge { record: gsn(5, 0), needs: gsn(4, 1) }], |_, _| ());
-        frontier.advance(gsn(4, 1), &[Edge { record: gsn(3, 1), needs: gsn(2, 2) }], |_, _| ());
-        assert!(is_durable(&frontier, gsn(4, 0)) && !is_durable(&frontier, gsn(5, 0)));
+        frontier.advance(gsn(9, 0), &[Edge { after: gsn(4, 0), needs: gsn(4, 1) }], |_, _| ());
+        frontier.advance(gsn(4, 1), &[Edge { after: Gsn::ZERO, needs: gsn(2, 2) }], |_, _| ());
+        assert_eq!((frontier.0[0].durable, frontier.0[1].durable), (gsn(4, 0), Gsn::ZERO));
 
         frontier.advance(gsn(2, 2), &[], |_, _| ());
         assert!(is_durable(&frontier, gsn(9, 0)), "the idle fourth log holds nobody back");
@@ -80,8 +79,8 @@ mod tests {
     #[test]
     fn batches_that_depend_on_each_other_become_durable_together() {
         let mut frontier = Frontier::new(2, Gsn::ZERO);
-        frontier.advance(gsn(3, 0), &[Edge { record: gsn(3, 0), needs: gsn(2, 1) }], |_, _| ());
-        frontier.advance(gsn(2, 1), &[Edge { record: gsn(2, 1), needs: gsn(1, 0) }], |_, _| ());
+        frontier.advance(gsn(3, 0), &[Edge { after: gsn(1, 0), needs: gsn(2, 1) }], |_, _| ());
+        frontier.advance(gsn(2, 1), &[Edge { after: Gsn::ZERO, needs: gsn(1, 0) }], |_, _| ());
         assert!(is_durable(&frontier, gsn(3, 0)) && is_durable(&frontier, gsn(2, 1)));
     }
 }

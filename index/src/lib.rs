@@ -55,7 +55,7 @@ mod write;
 pub use build::{Built, TreeBuilder};
 pub use extent::{
     Extent, ExtentWriter, Fragment, FragmentCensus, LargeValue, Ledger, MAX_VALUE_LEN, OpenValue,
-    Piece, RoomyPages, Supply,
+    PAGE_PAYLOAD, Piece, RoomyPages, Supply,
 };
 pub use maintenance::{Cleared, Walk};
 pub use node::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Span, is_inner};

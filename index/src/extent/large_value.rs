@@ -35,6 +35,11 @@ impl LargeValue {
         Self { first, len, fragments, is_compressed }
     }
 
+    /// The pointer to a value of `len` bytes that is one extent at `first`.
+    pub fn in_extent(first: PageId, len: usize) -> Self {
+        Self::new(first, len, [None; 2], false)
+    }
+
     /// The stored form: a 32-bit length and a 48-bit page number, and then the flags, the fragments and
     /// `tail` if there are any.
     pub fn encode(self, tail: &[u8]) -> Vec<u8> {

@@ -31,7 +31,8 @@ pub use write::ExtentWriter;
 pub const MAX_VALUE_LEN: usize = 1 << 30;
 
 const EXTENT: PageKind = PageKind(3);
-const PAGE_PAYLOAD: usize = PAGE_SIZE - HEADER_LEN;
+/// The bytes of a large value that one page holds.
+pub const PAGE_PAYLOAD: usize = PAGE_SIZE - HEADER_LEN;
 const EXTENT_PAYLOAD: usize = MAX_RUN * PAGE_PAYLOAD;
 
 const _: () = assert!(MAX_VALUE_LEN.div_ceil(EXTENT_PAYLOAD) * 8 <= EXTENT_PAYLOAD);

@@ -54,7 +54,8 @@ impl RoomyPages {
         lists.by_room.insert((table, room, page));
     }
 
-    pub(super) fn remove(&self, page: PageId) {
+    /// Keeps new fragments out of `page`.
+    pub fn remove(&self, page: PageId) {
         self.0.lock().remove(page);
     }
 

@@ -1,8 +1,9 @@
 //! Finding the trees of a file without being told their roots.
 
-use yieldstore_bufpool::{PAGE_SIZE, PageId, Pool};
+use yieldstore_bufpool::{HEADER_LEN, PAGE_SIZE, PageId, Pool};
 
 use crate::{
+    extent::EXTENT,
     node::{NODE, Node},
     tree::Tree,
 };
@@ -16,8 +17,9 @@ struct Sighting {
 
 impl Tree {
     /// Reads the whole data file, and returns every node in use that has entries or children and that
-    /// no readable node points to. Pages that cannot be read are passed over.
-    pub async fn find_all(pool: &Pool) -> Vec<Self> {
+    /// no readable node points to. Pages that cannot be read are passed over. Each page of an extent is
+    /// shown to `on_extent`.
+    pub async fn find_all(pool: &Pool, mut on_extent: impl FnMut(PageId, &[u8])) -> Vec<Self> {
         let pages = pool.files().data_len() / PAGE_SIZE as u64;
         let mut sightings = vec![Sighting::default(); pages as usize];
         for first in (1..pages).step_by(pool.fetch_limit()) {
@@ -33,7 +35,9 @@ impl Tree {
                 let look = || {
                     let page = pool.optimistic(id)?.share()?;
                     let node = Node::new(&page);
-                    if page.kind() == NODE {
+                    if page.kind() == EXTENT {
+                        on_extent(id, &page.bytes()[HEADER_LEN..]);
+                    } else if page.kind() == NODE {
                         sightings[id.number() as usize].has_rows =
                             node.count() > 0 || node.level() > 0;
                         for child in (0..=node.count()).filter(|_| node.level() > 0) {

@@ -8,6 +8,7 @@
 #[cfg_attr(not(feature = "compression"), path = "unavailable.rs")]
 mod codec;
 mod dictionaries;
+pub(crate) mod label;
 mod setting;
 
 pub(crate) use codec::{Dictionary, compress, decompress, ensure_available, train};

@@ -5,10 +5,9 @@ use std::cell::RefCell;
 use yieldstore_runtime::{Result, codec::Encode};
 use zstd_safe::{CCtx, CDict, DCtx, DDict};
 
-use super::VALUE_LENS;
+use super::{VALUE_LENS, label::MAX_DICTIONARY_LEN};
 
 const LEVEL: i32 = 3;
-const DICTIONARY_LEN: usize = 8 << 10;
 /// Every frame starts with this, so it is not stored.
 const MAGIC: [u8; 4] = zstd_safe::MAGICNUMBER.to_le_bytes();
 /// A value is stored compressed only if that saves one part in this many.
@@ -41,7 +40,7 @@ pub(crate) fn ensure_available() -> Result<()> {
 
 /// Makes a dictionary from samples that lie end to end. It takes milliseconds, so keep it off the workers.
 pub(crate) fn train(samples: &[u8], lens: &[usize]) -> Option<Vec<u8>> {
-    let mut dictionary = Vec::with_capacity(DICTIONARY_LEN);
+    let mut dictionary = Vec::with_capacity(MAX_DICTIONARY_LEN);
     zstd_safe::train_from_buffer(&mut dictionary, samples, lens).ok()?;
     // Every frame repeats the id in the dictionary's header, and this one takes a single byte there.
     dictionary.get_mut(4..8)?.copy_from_slice(&1u32.to_le_bytes());

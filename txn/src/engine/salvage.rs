@@ -4,13 +4,16 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use yieldstore_bufpool::{Claim, EditClass, PageId, Pool};
-use yieldstore_index::{LeafCopy, Seek, Tree};
+use yieldstore_index::{LargeValue, LeafCopy, Seek, Tree};
 use yieldstore_runtime::{Error, Folder, Result, WarningKind};
 use yieldstore_wal::LogId;
 
 use super::recovery;
 use crate::{
-    catalog::{CATALOG, Entry, HIDDEN_MARK, Role, dictionary_number, hidden_header},
+    catalog::{
+        CATALOG, Entry, HIDDEN_MARK, Role, dictionary_name, dictionary_number, hidden_header,
+    },
+    compression::label,
     mvcc::{Rollback, VersionStore},
     row::{Address, Content, HEADER_LEN, Timestamp, Version},
     undo::{Directory, LoopDetector, page},
@@ -121,12 +124,22 @@ async fn readable_tables(pool: &Pool) -> (Vec<CatalogRow>, Option<Error>) {
     (tables, damage)
 }
 
-/// Replaces the catalog by one that has `tables`, and a made-up name for every other tree in the file.
+/// Replaces the catalog by one that has `tables`, every other dictionary in the file, and a made-up name
+/// for every other tree.
 async fn rebuild_catalog(pool: &Pool, mut tables: Vec<CatalogRow>) -> Result<()> {
     let named = tables.iter().filter(|(name, ..)| dictionary_number(name).is_none());
     let named = named.filter_map(|(.., entry)| Entry::decode(pool, entry).ok());
     let named: BTreeSet<PageId> = named.map(|entry| entry.tree.0).chain([CATALOG.0]).collect();
-    for tree in Tree::find_all(pool).await.into_iter().filter(|tree| !named.contains(&tree.0)) {
+    let find_dictionary = |first, bytes: &[u8]| {
+        if let Some(name) = label::number(bytes).map(dictionary_name)
+            && tables.iter().all(|(known, ..)| *known != name)
+        {
+            let pointer = LargeValue::in_extent(first, label::STORED_LEN).encode(&[]);
+            tables.push((name.to_vec(), Content::Large, pointer));
+        }
+    };
+    let trees = Tree::find_all(pool, find_dictionary).await;
+    for tree in trees.into_iter().filter(|tree| !named.contains(&tree.0)) {
         let name = format!("lost+found/{}", tree.0.number());
         tables.push((
             name.into_bytes(),

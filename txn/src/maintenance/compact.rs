@@ -183,6 +183,8 @@ impl Compaction {
         if let Err(error) = target.relocate_value(table, key, value, end).await {
             return target.rollback().await.and(Err(error));
         }
+        // The page that it has left is to become empty, and so must not take the next value.
+        view.store().roomy_pages().remove(end);
         test_hooks::reached(Rare::ValueRelocated);
         Ok(Some(target))
     }

@@ -9,7 +9,7 @@ use yieldstore_runtime::{Error, Result, codec::Decoder};
 use super::View;
 use crate::{
     catalog::{TableRef, dictionary_name},
-    compression::{self, Dictionary, VALUE_LENS},
+    compression::{self, Dictionary, VALUE_LENS, label},
     row::{Bytes, Content, Version},
 };
 
@@ -73,8 +73,11 @@ impl<'a> View<'a> {
                 Some(row) if !row.body.is_empty() => row.body,
                 _ => return Ok(None),
             };
-            let dictionary =
-                Dictionary::new(&bytes).ok_or_else(|| self.damage("a dictionary is malformed"))?;
+            let dictionary = label::unwrap(number, &bytes).and_then(Dictionary::new);
+            let dictionary = dictionary.ok_or_else(|| self.damage("a dictionary is malformed"))?;
+            // The row may be so new that a crash would lose it, and values must not outlive it.
+            let seen = self.seen().lock().clone();
+            self.pool().wal().make_durable(&seen).await?;
             Ok(Some(self.store().dictionaries().insert(number, dictionary)))
         }
         .boxed()

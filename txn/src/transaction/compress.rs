@@ -9,7 +9,7 @@ use yieldstore_runtime::Result;
 use super::Transaction;
 use crate::{
     catalog::{TableRef, dictionary_name},
-    compression::{self, Dictionary, Offer, VALUE_LENS},
+    compression::{self, Dictionary, Offer, VALUE_LENS, label},
     engine::Session,
     row::{Content, HEADER_LEN},
 };
@@ -120,7 +120,7 @@ async fn publish_dictionary(
 ) -> Option<()> {
     let bytes = bytes?;
     let dictionary = Dictionary::new(&bytes)?;
-    let name = dictionary_name(number);
+    let (name, bytes) = (dictionary_name(number), label::wrap(number, &bytes));
     let mut transaction = Transaction::begin(session);
     // Without its empty row the table has been dropped. A row that is not empty never changes.
     transaction.get(TableRef::CATALOG, &name).await.ok()?.filter(|row| row.is_empty())?;

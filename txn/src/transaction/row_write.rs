@@ -1,7 +1,7 @@
 //! One attempt at writing one row. The first writer of a row wins.
 
 use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass, Stall};
-use yieldstore_index::{Contention, Row};
+use yieldstore_index::{Contention, LargeValue, Row};
 use yieldstore_runtime::test_hooks::{self, Rare};
 
 use super::writer::Writer;
@@ -173,16 +173,20 @@ impl<'w> RowWrite<'w> {
             None => None,
         };
         // Readers jump to the target of a shortcut without the newer value, so a delta is no use.
-        let patchable = old.filter(|(header, _)| {
-            header.content == Content::Inline && shortcut != Some(Shortcut::Target)
-        });
-        let changed = patchable.and_then(|(_, old)| match content {
-            Content::Inline if old.len() == body.len() => Some(differences(old, body)),
+        let patchable = old.filter(|_| shortcut != Some(Shortcut::Target));
+        let changed = patchable.and_then(|(header, old)| match (header.content, content) {
+            (Content::Inline, Content::Inline) if old.len() == body.len() => {
+                Some(differences(old, body))
+            }
             // A volume that is short of room may have none for a copy of each deleted value. The value
-            // then stays behind its tombstone, until the collector removes both.
-            Content::Tombstone if view.pool().is_short_of_room() && table.tree() != CATALOG => {
+            // then stays behind its tombstone, until the collector removes both. The record still gets
+            // a large value's pointer, by which the collector frees it.
+            (was, Content::Tombstone)
+                if view.pool().is_short_of_room() && table.tree() != CATALOG =>
+            {
                 test_hooks::reached(Rare::DeletedInPlace);
-                Some(Default::default())
+                let pointer = 0..old.len().min(LargeValue::MAX_POINTER_LEN);
+                Some((was == Content::Large).then_some(pointer).into_iter().collect())
             }
             _ => None,
         });
@@ -203,8 +207,8 @@ impl<'w> RowWrite<'w> {
         let header = Header { stamp, content, slot, record: address }.encode();
         match changed {
             Some(changed) => {
-                let runs =
-                    changed.into_iter().map(|range| (HEADER_LEN + range.start, &body[range]));
+                let changed = changed.into_iter().filter(|_| deleted_by.is_none());
+                let runs = changed.map(|range| (HEADER_LEN + range.start, &body[range]));
                 row.patch(&mut edit, std::iter::once((0, &header[..])).chain(runs));
             }
             None => row.put(&mut edit, &[&header, body]),

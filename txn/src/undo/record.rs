@@ -85,7 +85,8 @@ pub(crate) enum Before<'a> {
         deleted_by: Option<SlotId>,
     },
     /// An inline version of the same length, as a [`Delta`] from the new one. With `deleted_by`, the new
-    /// one is a tombstone that has kept the value behind its header, and the delta is empty.
+    /// one is a tombstone that has kept any kind of body behind its header, and the delta holds only a
+    /// large value's pointer.
     Delta {
         header: Header,
         delta: Delta<'a>,
@@ -307,15 +308,13 @@ impl<'a> UndoRecord<'a> {
 
     /// The large value that only this record still points to.
     pub(crate) fn replaced_value(&self) -> Option<LargeValue> {
-        match self.event {
-            Event::Wrote { before: Before::Whole { header, body, .. }, .. }
-                if header.content == Content::Large =>
-            {
-                LargeValue::decode(body)
-                    .filter(|value| usize::from(self.progress) < value.piece_count())
-            }
-            _ => None,
-        }
+        self.replaced().filter(|header| header.content == Content::Large)?;
+        let pointer = match self.event {
+            Event::Wrote { before: Before::Whole { body, .. }, .. } => body,
+            Event::Wrote { before: Before::Delta { delta, .. }, .. } => delta.runs().next()?.1,
+            _ => return None,
+        };
+        LargeValue::decode(pointer).filter(|value| usize::from(self.progress) < value.piece_count())
     }
 
     /// The row at which this record left a tombstone.

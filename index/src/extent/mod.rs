@@ -30,7 +30,7 @@ pub use write::ExtentWriter;
 /// The longest value.
 pub const MAX_VALUE_LEN: usize = 1 << 30;
 
-const EXTENT: PageKind = PageKind(3);
+pub(crate) const EXTENT: PageKind = PageKind(3);
 /// The bytes of a large value that one page holds.
 pub const PAGE_PAYLOAD: usize = PAGE_SIZE - HEADER_LEN;
 const EXTENT_PAYLOAD: usize = MAX_RUN * PAGE_PAYLOAD;

@@ -87,7 +87,9 @@ impl<'t> ValueWriter<'t> {
     pub(super) fn new(inner: yieldstore_txn::ValueWriter<'t>) -> Self {
         Self { inner, owner: Process::current() }
     }
+}
 
+impl ValueWriter<'_> {
     /// Adds `bytes` to the value. After an error or a dropped future the writer is of no more use,
     /// but the transaction is.
     pub async fn write(&mut self, bytes: impl AsRef<[u8]>) -> Result<()> {

@@ -71,7 +71,7 @@ fn values_that_share_pages_give_their_space_back() {
             tx.commit().await?;
             db.compact().await?;
             let (left, taken) = ((numbers.len() * len) as u64, db.stats().data_bytes);
-            assert!(taken < left * 3 / 2, "{taken} bytes for {left} in values of {len}");
+            assert!(taken < left * 3 / 2, "{taken} bytes for {left} in values of {len} {:?}", db.table_stats(&table).await?);
             numbers.sort();
             holds(&db.begin(), &table, numbers.iter().map(row)).await?;
             finish(db).await?;

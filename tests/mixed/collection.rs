@@ -4,7 +4,7 @@ use futures::{TryStreamExt, future::try_join_all};
 use rand::seq::SliceRandom;
 use yieldstore::{Database, Durability, Result, Table};
 
-use crate::common;
+use crate::{common, rows};
 
 const ROWS: u32 = 60_000;
 const VALUE: [u8; 1000] = [7; 1000];
@@ -69,8 +69,10 @@ async fn delete_from_many_tasks(first: Option<&'static [u8]>) -> Result<()> {
 #[tokio::test]
 async fn a_large_rollback_keeps_many_reads_in_flight() -> Result<()> {
     let folder = common::folder();
-    let (db, table, keys) = load(&folder).await?;
-    let mut tx = db.begin();
+    let (db, _, keys) = load(&folder).await?;
+    db.close().await?;
+    let db = rows::reopen_cold(common::small(), folder.path()).await?;
+    let (table, mut tx) = (db.table("rows").await?, db.begin());
     for key in &keys[..keys.len() / 4] {
         tx.delete(&table, key).await?;
     }

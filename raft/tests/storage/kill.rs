@@ -18,7 +18,7 @@ use crate::node::{Command, Meta, Node, Tables, entry, log_id, members, options, 
 const NAME: &str = "kill::a_kill_during_an_install_leaves_the_old_state_or_the_new";
 /// The child's folder, and how many bytes of log its install writes before it is killed.
 const FOLDER: &str = "YIELDSTORE_RAFT_TEST_FOLDER";
-const LOG_BYTES: &str = "YIELDSTORE_RAFT_TEST_LOG_BYTES";
+const BYTES: &str = "YIELDSTORE_RAFT_TEST_BYTES";
 
 const INSTALLING: &str = "the install is under way";
 const INSTALLED: &str = "the install has returned";
@@ -41,9 +41,9 @@ async fn follower() -> Node {
     node
 }
 
-/// Installs until that much log is written, says so, and waits for the kill with the install's
+/// Installs until that many bytes are written, says so, and waits for the kill with the install's
 /// transaction open and the database's threads running.
-async fn install_until_killed(folder: &Path, log_bytes: u64) {
+async fn install_until_killed(folder: &Path, wanted: u64) {
     let db = options().open(folder.join("db")).await.unwrap();
     let tables = vec![db.table("first").await.unwrap(), db.table("second").await.unwrap()];
     let (_log, mut state) =
@@ -52,11 +52,12 @@ async fn install_until_killed(folder: &Path, log_bytes: u64) {
     let mut data = state.begin_receiving_snapshot().await.unwrap();
     data.write_all(&fs::read(folder.join("snapshot")).unwrap()).await.unwrap();
 
-    let start = db.stats().log_bytes;
+    let written = || db.stats().log_bytes + db.stats().writes * 4096;
+    let start = written();
     let mut install = pin!(state.install_snapshot(&meta, data));
     let progress = poll_fn(|context| match install.as_mut().poll(context) {
         outcome if outcome.is_ready() => outcome.map(|it| it.map(|()| INSTALLED).unwrap()),
-        _ if db.stats().log_bytes - start >= log_bytes => INSTALLING.into(),
+        _ if written() - start >= wanted => INSTALLING.into(),
         _ => std::task::Poll::Pending,
     });
     println!("\n{}", progress.await);
@@ -65,11 +66,11 @@ async fn install_until_killed(folder: &Path, log_bytes: u64) {
 }
 
 /// Gives what the child said before it was killed.
-fn kill_child(folder: &Path, log_bytes: u64) -> String {
+fn kill_child(folder: &Path, wanted: u64) -> String {
     let mut child = Process::new(env::current_exe().unwrap())
         .args(["--exact", NAME, "--nocapture"])
         .env(FOLDER, folder)
-        .env(LOG_BYTES, log_bytes.to_string())
+        .env(BYTES, wanted.to_string())
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()
@@ -83,8 +84,8 @@ fn kill_child(folder: &Path, log_bytes: u64) -> String {
 
 #[tokio::test]
 async fn a_kill_during_an_install_leaves_the_old_state_or_the_new() {
-    if let (Some(folder), Ok(log_bytes)) = (env::var_os(FOLDER), env::var(LOG_BYTES)) {
-        return install_until_killed(folder.as_ref(), log_bytes.parse().unwrap()).await;
+    if let (Some(folder), Ok(wanted)) = (env::var_os(FOLDER), env::var(BYTES)) {
+        return install_until_killed(folder.as_ref(), wanted.parse().unwrap()).await;
     }
     let mut leader = leader().await;
     let (meta, bytes) = leader.snapshot().await;
@@ -96,12 +97,12 @@ async fn a_kill_during_an_install_leaves_the_old_state_or_the_new() {
 
     // The same node is killed again and again, further into the install, and at last after it.
     let size = bytes.len() as u64;
-    for log_bytes in [1, size / 4, size / 2, u64::MAX] {
+    for wanted in [1, size / 4, size / 2, u64::MAX] {
         let Node { db, state, folder, .. } = node;
         db.close().await.unwrap();
         drop(state);
-        let progress = kill_child(folder.path(), log_bytes);
-        assert_eq!(progress, if log_bytes == u64::MAX { INSTALLED } else { INSTALLING });
+        let progress = kill_child(folder.path(), wanted);
+        assert_eq!(progress, if wanted == u64::MAX { INSTALLED } else { INSTALLING });
 
         node = Node::open(folder, &["first", "second"]).await.unwrap();
         node.db.check().await.unwrap();
@@ -113,7 +114,7 @@ async fn a_kill_during_an_install_leaves_the_old_state_or_the_new() {
             assert_eq!((applied, purged), (meta.last_log_id, meta.last_log_id));
             assert_eq!((membership, node.indexes().await), (meta.last_membership.clone(), vec![]));
         } else {
-            assert!(node.rows().await == old_rows, "after {log_bytes} bytes of log");
+            assert!(node.rows().await == old_rows, "after {wanted} bytes");
             assert_eq!((applied, purged), (Some(log_id(299)), None));
             assert_eq!((membership, node.indexes().await.len()), (Default::default(), 300));
         }

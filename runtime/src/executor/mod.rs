@@ -7,6 +7,6 @@ mod task;
 
 pub use block::{Waited, block_on_within};
 #[cfg(feature = "sim")]
-pub(crate) use runtime::substitute_start;
+pub(crate) use runtime::{substitute_start, take_simulated_guests};
 pub use runtime::{Host, Runtime};
 pub use task::JoinHandle;

@@ -18,6 +18,13 @@ type Start = Box<dyn Fn(usize) -> Runtime>;
 #[cfg(feature = "sim")]
 thread_local! {
     static SUBSTITUTE: std::cell::RefCell<Option<Start>> = const { std::cell::RefCell::new(None) };
+    static GUESTS: std::cell::RefCell<Vec<Runtime>> = const { std::cell::RefCell::new(Vec::new()) };
+}
+
+/// The guests of the simulated process, whose tasks its death has to drop too.
+#[cfg(feature = "sim")]
+pub(crate) fn take_simulated_guests() -> Vec<Runtime> {
+    GUESTS.take()
 }
 
 /// Makes [`Runtime::start`] on this thread call `start`, or with `None` start real workers again.
@@ -47,7 +54,12 @@ impl Host {
 
     /// A runtime on these workers whose stop ends only its own tasks.
     pub fn guest(self: &Arc<Self>) -> Runtime {
-        Runtime(Arc::new(Tasks::new(self.0.backend().clone(), Some(self.clone()))))
+        let guest = Runtime(Arc::new(Tasks::new(self.0.backend().clone(), Some(self.clone()))));
+        #[cfg(feature = "sim")]
+        if crate::test_hooks::is_simulated() {
+            GUESTS.with_borrow_mut(|guests| guests.push(guest.clone()));
+        }
+        guest
     }
 }
 

@@ -163,7 +163,8 @@ impl Event {
 /// Ends every runtime. Each write in flight lands or not, and nothing else reaches the disk.
 pub(super) fn kill_all<M>(world: &World, main: M) {
     world.disk.lock().dying = true;
-    let runtimes = std::mem::take(&mut *world.runtimes.lock());
+    let mut runtimes = std::mem::take(&mut *world.runtimes.lock());
+    runtimes.extend(crate::executor::take_simulated_guests());
     runtimes.iter().for_each(crate::Runtime::kill);
     drop(main);
     loop {

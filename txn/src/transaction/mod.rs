@@ -20,6 +20,7 @@ mod savepoint;
 mod scan;
 mod serializable;
 mod update;
+mod values_ahead;
 mod write;
 mod writer;
 mod written_keys;

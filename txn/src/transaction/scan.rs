@@ -6,7 +6,7 @@ use yieldstore_bufpool::{Attempt, Pool};
 use yieldstore_index::{LeafCopy, ReadAhead, Seek};
 use yieldstore_runtime::{Result, local};
 
-use super::Transaction;
+use super::{Transaction, values_ahead::ValuesAhead};
 use crate::{
     catalog::TableRef,
     mvcc::View,
@@ -41,6 +41,7 @@ pub struct Cursor<'t> {
     /// The same keys in the archive, which has the rows that the tree has lost.
     archived: Option<Box<Rows>>,
     ahead: ReadAhead<'t>,
+    values_ahead: ValuesAhead,
 }
 
 /// A copy of a leaf, and those of its entries that are in the range and have not been visited.
@@ -121,6 +122,7 @@ impl Transaction {
             rows: Rows::default(),
             archived: None,
             ahead: ReadAhead::new(self.engine().pool(), table.tree()),
+            values_ahead: ValuesAhead::default(),
         }
     }
 }
@@ -170,6 +172,13 @@ impl Cursor<'_> {
     pub async fn next(&mut self) -> Result<Option<(Bytes, Bytes)>> {
         let view = self.transaction.view();
         let Some((key, version)) = self.next_version().await? else { return Ok(None) };
+        if version.header.content == Content::Large {
+            let Rows { leaf, entries } = &self.rows;
+            match self.reverse {
+                true => self.values_ahead.advance(view, leaf, entries.clone().rev()),
+                false => self.values_ahead.advance(view, leaf, entries.clone()),
+            }
+        }
         let value = view.value_of(version).await;
         Ok(view.store().ensure_open().and(value)?.map(|value| (key, value)))
     }

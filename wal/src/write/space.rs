@@ -6,6 +6,7 @@
 
 use std::{
     collections::{BTreeSet, VecDeque},
+    ops::Range,
     sync::Arc,
 };
 
@@ -26,6 +27,7 @@ const SPARE: usize = 2;
 const BULK_BATCH_LEN: u64 = 32 << 10;
 /// The file then grows by this many segments at a time.
 const BULK_GROWTH: usize = 4;
+const ZEROING_PIECE_LEN: usize = 64 << 10;
 
 /// A piece of the file that belongs to one log.
 #[derive(Clone, Copy, Default)]
@@ -257,11 +259,27 @@ impl LogSpace {
             outcome => outcome?,
         }
         if !in_bulk && len > start {
-            self.file.write(start, Buffer::zeroed((len - start) as usize)).await?;
+            self.fill_with_zeroes(start..len).await?;
         }
         self.file.sync().await?;
         segments::promise_length(&self.file, len).await?;
         Ok(len)
+    }
+
+    /// A commit that comes behind a write waits for all of it, so the pieces are small unless writers
+    /// are waiting for the segment itself.
+    async fn fill_with_zeroes(&self, mut range: Range<u64>) -> Result<()> {
+        let mut zeroes = Buffer::default();
+        while !range.is_empty() {
+            let rest = (range.end - range.start) as usize;
+            let len = if self.state.lock().has_waiter { rest } else { rest.min(ZEROING_PIECE_LEN) };
+            if zeroes.len() != len {
+                zeroes = Buffer::zeroed(len);
+            }
+            zeroes = self.file.write(range.start, zeroes).await?;
+            range.start += len as u64;
+        }
+        Ok(())
     }
 
     /// The first position from `position` on at which a segment can start.

@@ -3,6 +3,7 @@
 // This crate is the public API. It checks arguments, documents behaviour and hides the types of the
 // inner crates, which do the work. `database` opens a folder and names its tables, `transaction`
 // reads and writes rows of bytes, `stats` reports, and `typed` stores serde types in those rows.
+mod block_on;
 mod database;
 mod error;
 mod stats;
@@ -10,6 +11,7 @@ mod transaction;
 #[cfg(feature = "typed")]
 mod typed;
 
+pub use block_on::block_on;
 pub use database::{
     Database, Durability, FarMemory, JoinHandle, Options, Runtime, Table, Warning, WarningKind,
 };

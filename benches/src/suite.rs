@@ -169,7 +169,7 @@ impl Job<'_> {
 
     /// Whether the clients of `engine` are tasks, of which there can be many more than of threads.
     fn has_tasks(&self, engine: &str) -> bool {
-        engine == Adapter::YIELDSTORE.name && self.suite.host != Host::Threads
+        engine == Adapter::YIELDSTORE.name && matches!(self.suite.host, Host::Workers | Host::Tokio)
     }
 
     fn client_counts(&self, engine: &str) -> Vec<usize> {

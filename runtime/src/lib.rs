@@ -55,7 +55,9 @@ pub mod test_hooks;
 
 pub use backend::{Access, Destination, Priority, Target};
 pub use error::{Error, ErrorKind, Result};
-pub use executor::{Host, JoinHandle, Runtime, Waited, block_on_within};
+pub use executor::{
+    Host, JoinHandle, Runtime, Waited, block_on, block_on_within, wake_to_wait_for,
+};
 pub use fork::{Process, ProcessBound};
 pub use fs::{FORMAT_VERSION, File, Folder, Label, Warning, WarningKind};
 pub use memory::{BLOCK_SIZE, Buffer, HUGE_PAGE_SIZE, Mapping, check_node, prefetch};

@@ -156,3 +156,72 @@ fn dropping_a_join_handle_lets_the_task_run_on() {
         finish(db).await
     });
 }
+
+async fn commit_one(db: &Database, table: &Table, key: u64) -> Result<()> {
+    let mut tx = db.begin();
+    tx.put(table, key.to_be_bytes(), row(key)).await?;
+    tx.commit().await
+}
+
+#[test]
+fn commits_that_are_joined_in_block_on_share_their_log_writes() {
+    without_hanging(|| {
+        let test = async {
+            let (_folder, db, table) = fresh().await?;
+            let before = db.stats().log_write_latency.count();
+            futures::future::try_join_all((0..30).map(|key| commit_one(&db, &table, key))).await?;
+            assert!(db.stats().log_write_latency.count() - before < 15, "{:?}", db.stats());
+            assert_eq!(count_filled(&db, &table).await?, 30);
+            finish(db).await
+        };
+        yieldstore::block_on(test).unwrap();
+    });
+}
+
+#[test]
+fn a_future_that_blocks_within_block_on_holds_up_no_other_commit() {
+    without_hanging(|| {
+        let test = async {
+            let folder = common::folder();
+            let db = common::small().workers(1).open(folder.path()).await?;
+            let table = db.table("rows").await?;
+            let blocker = async {
+                block_on(commit_one(&db, &table, 1))?;
+                let other = || yieldstore::block_on(commit_one(&db, &table, 2));
+                std::thread::scope(|scope| scope.spawn(other).join().unwrap())?;
+                block_on(db.flush())
+            };
+            futures::future::try_join(commit_one(&db, &table, 0), blocker).await?;
+            assert_eq!(count_filled(&db, &table).await?, 3);
+            finish(db).await
+        };
+        yieldstore::block_on(test).unwrap();
+    });
+}
+
+#[test]
+fn threads_in_block_on_keep_their_commits_through_a_close() {
+    without_hanging(|| {
+        let (folder, db, table) = yieldstore::block_on(fresh()).unwrap();
+        let commit_until_closed = |first: u64| {
+            let commit = |&key: &u64| yieldstore::block_on(commit_one(&db, &table, key)).is_ok();
+            (first..).step_by(8).take_while(commit).collect::<Vec<_>>()
+        };
+        let keys: Vec<_> = std::thread::scope(|scope| {
+            let threads =
+                Vec::from_iter((0..8).map(|at| scope.spawn(move || commit_until_closed(at))));
+            while db.stats().commits < 2000 {
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+            yieldstore::block_on(db.clone().close()).unwrap();
+            threads.into_iter().flat_map(|it| it.join().unwrap()).map(u64::to_be_bytes).collect()
+        });
+        let check = async {
+            let db = common::small().open(folder.path()).await?;
+            let rows = db.begin().get_many(&db.table("rows").await?, &keys).await?;
+            assert!(rows.len() > 1900 && rows.iter().all(Option::is_some));
+            finish(db).await
+        };
+        yieldstore::block_on(check).unwrap();
+    });
+}

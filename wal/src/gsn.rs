@@ -82,8 +82,8 @@ impl AtomicGsn {
     }
 
     /// Raises the value to `gsn`, and says whether it was lower.
-    pub(crate) fn raise(&self, gsn: Gsn) -> bool {
-        self.get() < gsn && self.0.fetch_max(gsn.0, Ordering::AcqRel) < gsn.0
+    pub(crate) fn raise(&self, gsn: Gsn) {
+        self.0.fetch_max(gsn.0, Ordering::AcqRel);
     }
 }
 

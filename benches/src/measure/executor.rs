@@ -17,6 +17,8 @@ pub enum Host {
     Tokio,
     /// Each on a plain thread of its own
     Threads,
+    /// The same, in an executor that knows nothing of yieldstore
+    ForeignThreads,
 }
 
 /// Starts clients.
@@ -27,7 +29,7 @@ pub struct Executor {
 }
 
 enum Place {
-    Threads,
+    Threads { is_foreign: bool },
     Workers(Database),
     Tokio(tokio::runtime::Runtime),
 }
@@ -35,13 +37,14 @@ enum Place {
 impl Executor {
     /// One thread for each client.
     pub fn threads() -> Self {
-        Self { place: Place::Threads, db: None }
+        Self { place: Place::Threads { is_foreign: true }, db: None }
     }
 
     pub(crate) fn for_database(db: &Database, host: Host, tokio_threads: usize) -> Result<Self> {
         let place = match host {
             Host::Workers => Place::Workers(db.clone()),
-            Host::Threads => Place::Threads,
+            Host::Threads => Place::Threads { is_foreign: false },
+            Host::ForeignThreads => Place::Threads { is_foreign: true },
             Host::Tokio => Place::Tokio(
                 tokio::runtime::Builder::new_multi_thread()
                     .worker_threads(tokio_threads)
@@ -59,9 +62,11 @@ impl Executor {
         match &self.place {
             Place::Workers(db) => db.spawn(task).map(|outcome| outcome?).boxed(),
             Place::Tokio(runtime) => runtime.spawn(task).map(|outcome| outcome?).boxed(),
-            Place::Threads => {
+            &Place::Threads { is_foreign } => {
                 let (sender, outcome) = oneshot::channel();
-                let thread = thread::Builder::new().spawn(|| drop(sender.send(block_on(task))));
+                let run =
+                    move || if is_foreign { block_on(task) } else { yieldstore::block_on(task) };
+                let thread = thread::Builder::new().spawn(|| drop(sender.send(run())));
                 Box::pin(async {
                     let thread = thread.context("cannot start a thread; give fewer clients")?;
                     let outcome = outcome.await.context("a client panicked")?;
@@ -83,7 +88,7 @@ impl Executor {
 
     /// Whether a client may block, because it shares its thread with no other.
     pub(super) fn clients_may_block(&self) -> bool {
-        matches!(self.place, Place::Threads)
+        matches!(self.place, Place::Threads { .. })
     }
 
     pub(crate) fn counters(&self) -> Option<Counters> {

@@ -112,8 +112,7 @@ impl Checkpointer {
     pub(crate) async fn run(&self, cache: &PageCache, wal: &Wal) -> Result<()> {
         let mut due = 0;
         loop {
-            let has_work = || wal.volume() > due || wal.is_out_of_space();
-            self.poison.until(wal.progress(), has_work).await?;
+            wal.until_volume_above(due).await?;
             let mut turn = self.take_turn(cache).await;
             let outcome = if wal.is_out_of_space() {
                 test_hooks::reached(Rare::LogRanOutOfSpace);

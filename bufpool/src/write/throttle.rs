@@ -101,9 +101,7 @@ impl Throttle {
         let began = self.runtime.now();
         let unclean = cache.unclean();
         let mut cause = "the log";
-        // The volume also grows when a log skips the rest of a segment, which no flush announces.
-        wal.progress().notify();
-        self.poison.until(wal.progress(), || wal.has_room(log)).await?;
+        wal.until_room(log).await?;
         loop {
             if unclean.is_over_limit() {
                 cause = "write-back";

@@ -190,6 +190,15 @@ impl Request {
         }
     }
 
+    /// Makes blocking calls until it has finished.
+    pub(crate) fn carry_out(self) {
+        let mut next = Some(self);
+        while let Some(mut request) = next {
+            let outcome = request.call();
+            next = request.advance(outcome);
+        }
+    }
+
     /// Accounts for one call's outcome. Gives the request back if it needs another.
     pub(crate) fn advance(mut self, outcome: io::Result<usize>) -> Option<Self> {
         use io::ErrorKind::{Interrupted, UnexpectedEof, WouldBlock, WriteZero};

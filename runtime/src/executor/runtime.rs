@@ -192,7 +192,9 @@ impl Runtime {
     }
 
     pub(crate) fn submit(&self, request: Request) {
-        self.backend().submit(request);
+        if let Some(request) = super::errand::offer_request(self, request) {
+            self.backend().submit(request);
+        }
     }
 
     pub(crate) fn file_system(&self) -> Arc<dyn FileSystem> {

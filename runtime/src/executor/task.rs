@@ -18,7 +18,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use slab::Slab;
 
-use super::Host;
+use super::{Host, errand};
 use crate::{
     Error, ErrorKind, Result, Signal,
     backend::{Backend, Placement},
@@ -179,6 +179,7 @@ impl Tasks {
         });
         let backend = self.backend.clone();
         let schedule = WithInfo(move |runnable, info: ScheduleInfo| {
+            let Some(runnable) = errand::offer_task(runnable) else { return };
             let yielded = info.woken_while_running && matches!(placement, Placement::Anywhere);
             backend.schedule(runnable, if yielded { Placement::Yielded } else { placement });
         });

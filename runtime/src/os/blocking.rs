@@ -60,14 +60,9 @@ impl BlockingIo {
     fn serve_one(state: &mut MutexGuard<'_, State>) -> Option<()> {
         let class =
             (0..3).find(|&at| state.busy[at] < LIMITS[at] && !state.queues[at].is_empty())?;
-        let mut next = state.queues[class].pop_front();
+        let request = state.queues[class].pop_front()?;
         state.busy[class] += 1;
-        MutexGuard::unlocked(state, || {
-            while let Some(mut request) = next {
-                let outcome = request.call();
-                next = request.advance(outcome);
-            }
-        });
+        MutexGuard::unlocked(state, || request.carry_out());
         state.busy[class] -= 1;
         Some(())
     }

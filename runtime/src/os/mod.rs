@@ -8,6 +8,7 @@ mod limits;
 mod mailbox;
 mod ring;
 mod scheduler;
+mod spinner;
 mod supervisor;
 mod worker;
 

@@ -65,11 +65,6 @@ impl Ring {
         self.in_flight.is_empty()
     }
 
-    /// Whether a commit is waiting for the kernel.
-    pub(super) fn is_writing_log(&self) -> bool {
-        self.counts[Priority::Log as usize] > 0
-    }
-
     /// Submits what is waiting, and completes what is done but only about `max_reads` reads. Says
     /// whether another call has work.
     pub(super) fn turn(&mut self, max_reads: usize) -> bool {

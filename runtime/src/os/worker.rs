@@ -24,17 +24,13 @@ use super::{
     mailbox::Mailbox,
     ring::Ring,
     scheduler::Scheduler,
+    spinner::Spinner,
     supervisor,
 };
 use crate::{backend::Backend, error, local};
 
 /// How long ordinary tasks run before the ring, the timers and the engine's tasks get a turn.
 const TIME_SLICE: Duration = Duration::from_micros(100);
-/// How long a worker looks for more work before it parks. Waking a parked one costs about as much.
-const SPIN: Duration = Duration::from_micros(20);
-/// How long it looks while a log write is in flight, since waking up would be a large part of a
-/// lone commit.
-const LOG_SPIN: Duration = Duration::from_micros(400);
 /// How long a worker has to be without work before glommio parks it.
 const DEEP_PARK_AFTER: Duration = Duration::from_millis(50);
 /// With this many tasks ready, finished reads are completed more slowly than tasks run. Completing
@@ -42,19 +38,12 @@ const DEEP_PARK_AFTER: Duration = Duration::from_millis(50);
 /// still in the CPU's cache.
 const LONG_QUEUE: usize = 64;
 
-/// What a worker's I/O is doing.
-#[derive(Clone, Copy, PartialEq)]
-enum Activity {
-    Idle,
-    AwaitingLog,
-    Busy,
-}
-
 struct Worker<'a> {
     scheduler: &'a Scheduler,
     mailbox: &'a Mailbox,
     index: usize,
     event: &'a OwnedFd,
+    spinner: Spinner,
 }
 
 pub(super) fn run(
@@ -65,7 +54,8 @@ pub(super) fn run(
     lease: &WorkerLease,
 ) {
     scheduler.become_worker(index, queue);
-    let worker = Worker { scheduler, mailbox: scheduler.mailbox(index), index, event };
+    let mailbox = scheduler.mailbox(index);
+    let worker = Worker { scheduler, mailbox, index, event, spinner: Spinner::default() };
     match start_io_uring(lease) {
         Ok((None, mut ring)) => {
             while worker.serve_ring_until_idle(&mut ring) {
@@ -153,11 +143,7 @@ impl Worker<'_> {
                     self.scheduler.blocking_io().submit(request);
                 }
             }
-            match ring.turn(max_reads) {
-                true => Activity::Busy,
-                false if ring.is_writing_log() => Activity::AwaitingLog,
-                false => Activity::Idle,
-            }
+            ring.turn(max_reads)
         })
     }
 
@@ -167,7 +153,7 @@ impl Worker<'_> {
             mailbox
                 .take_requests()
                 .for_each(|request| self.scheduler.blocking_io().submit(request));
-            Activity::Idle
+            false
         }) {
             self.wait_for(self.event.as_fd(), None);
         }
@@ -193,10 +179,10 @@ impl Worker<'_> {
     /// `false` when the runtime stops.
     ///
     /// Each round fires the timers, runs ordinary tasks for one time slice with the engine's pinned
-    /// tasks before and after, and calls `serve_io` with the most reads that it should complete. A
-    /// round without work is repeated for a short while, since parking and waking cost more.
-    fn run_until_idle(&self, mut serve_io: impl FnMut(&Mailbox, usize) -> Activity) -> bool {
-        let mut last_busy = self.scheduler.now();
+    /// tasks before and after, and calls `serve_io` with the most reads that it should complete. That
+    /// says whether it had work. The [`Spinner`] decides whether a round without any is repeated.
+    fn run_until_idle(&self, mut serve_io: impl FnMut(&Mailbox, usize) -> bool) -> bool {
+        let mut idle_since = None;
         while !self.scheduler.is_stopping() {
             let now = self.scheduler.now();
             self.mailbox.fire_timers(now);
@@ -204,13 +190,12 @@ impl Worker<'_> {
             let tasks = self.run_time_slice(now + TIME_SLICE);
             let ran = self.run_pinned() || pinned || tasks > 0;
             let is_behind = self.scheduler.queue_len() >= LONG_QUEUE;
-            let io = serve_io(self.mailbox, if is_behind { tasks / 4 + 1 } else { LONG_QUEUE });
-            if ran || io == Activity::Busy {
-                last_busy = self.scheduler.now();
-            } else if io == Activity::AwaitingLog && now <= last_busy + LOG_SPIN {
-                // The sync finishes on a kernel thread, which may be waiting for this core.
-                std::thread::yield_now();
-            } else if now > last_busy + SPIN {
+            let max_reads = if is_behind { tasks / 4 + 1 } else { LONG_QUEUE };
+            if serve_io(self.mailbox, max_reads) || ran {
+                if idle_since.take().is_some() {
+                    self.spinner.found_work();
+                }
+            } else if !self.spinner.goes_on(now - *idle_since.get_or_insert(now)) {
                 self.mailbox.doorbell().arm();
                 if !self.scheduler.has_work(self.index) {
                     return true;

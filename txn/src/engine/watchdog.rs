@@ -17,7 +17,7 @@ pub(super) fn start(runtime: &Runtime, pool: Arc<Pool>) {
         let wal = pool.wal();
         let mut seen = wal.volume();
         loop {
-            pool.poison().until(wal.progress(), || wal.volume() > seen).await?;
+            wal.until_volume_above(seen).await?;
             seen = wal.volume();
             pool.files().verify_in_place().await?;
             clock.sleep(INTERVAL).await;

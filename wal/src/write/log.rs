@@ -2,14 +2,20 @@
 
 use std::{
     future::poll_fn,
-    sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    sync::{
+        OnceLock,
+        atomic::{
+            AtomicU64, AtomicUsize,
+            Ordering::{Relaxed, SeqCst},
+            fence,
+        },
+    },
     task::{Poll, Waker},
 };
 
 use crossbeam_utils::CachePadded;
-use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use yieldstore_runtime::{Buffer, Poison, Result, local};
+use yieldstore_runtime::{Buffer, Poison, Result, local, wake_to_wait_for};
 
 use super::{space::LogSpace, tail::Tail};
 use crate::{Dependencies, Gsn, batch::Batch, gsn::AtomicGsn};
@@ -25,8 +31,8 @@ pub(super) struct Log {
     durable: CachePadded<AtomicGsn>,
     /// Somebody waits for the records up to this one.
     demanded: AtomicGsn,
-    /// Wakes the task that writes this log's batches.
-    flusher: AtomicWaker,
+    /// Wakes the task that writes this log's batches, once that has begun.
+    flusher: OnceLock<Waker>,
     waiters: Mutex<Vec<(Gsn, Waker)>>,
 }
 
@@ -39,7 +45,7 @@ impl Log {
             queued_batches: AtomicUsize::new(0),
             durable: CachePadded::new(AtomicGsn::new(base)),
             demanded: AtomicGsn::new(base),
-            flusher: AtomicWaker::new(),
+            flusher: OnceLock::new(),
             waiters: Mutex::default(),
         }
     }
@@ -80,7 +86,7 @@ impl Log {
         if tail.has_new_volume() {
             self.account(&mut tail, volume);
             drop(tail);
-            self.flusher.wake();
+            self.wake_flusher();
         }
         Ok(gsn)
     }
@@ -90,7 +96,7 @@ impl Log {
         tail.leave_segment(space);
         self.account(&mut tail, volume);
         drop(tail);
-        self.flusher.wake();
+        self.wake_flusher();
     }
 
     fn account(&self, tail: &mut Tail, volume: &AtomicU64) {
@@ -110,12 +116,36 @@ impl Log {
 
     /// Has the flusher write the records up to `gsn`, even if their batch is not full.
     pub(super) fn demand(&self, gsn: Gsn) {
-        if self.demanded.raise(gsn) {
-            self.flusher.wake();
+        self.demand_with(gsn, Waker::wake_by_ref);
+    }
+
+    /// The same for a `waiter` that is about to wait for them.
+    pub(super) fn demand_for(&self, gsn: Gsn, waiter: &Waker) {
+        self.demand_with(gsn, |flusher| wake_to_wait_for(flusher, waiter));
+    }
+
+    /// It wakes the flusher even if a later record has been demanded, whose caller may not have done so yet.
+    fn demand_with(&self, gsn: Gsn, wake: impl Fn(&Waker)) {
+        if gsn > self.durable() {
+            self.demanded.raise(gsn);
+            self.flusher().into_iter().for_each(wake);
         }
     }
 
-    /// Waits for a batch that is full, or that holds a demanded record above `written`.
+    /// With the fence in `next_batch`, either this finds the flusher or that sees what came before this.
+    fn flusher(&self) -> Option<&Waker> {
+        self.flusher.get().or_else(|| {
+            fence(SeqCst);
+            self.flusher.get()
+        })
+    }
+
+    fn wake_flusher(&self) {
+        self.flusher().into_iter().for_each(Waker::wake_by_ref);
+    }
+
+    /// Waits for a batch that is full, or that holds a demanded record above `written`. Only one task
+    /// ever calls it.
     pub(super) async fn next_batch(
         &self,
         written: Gsn,
@@ -123,7 +153,10 @@ impl Log {
         poison: &Poison,
     ) -> Result<Batch> {
         poll_fn(|context| {
-            self.flusher.register(context.waker());
+            if self.flusher.get().is_none() {
+                self.flusher.get_or_init(|| context.waker().clone());
+                fence(SeqCst);
+            }
             poison.check()?;
             let mut tail = self.tail.lock();
             let batch = tail.take(self.demanded.get() > written);
@@ -178,6 +211,6 @@ impl Log {
     pub(super) fn wake_all(&self) {
         let waiters = std::mem::take(&mut *self.waiters.lock());
         waiters.into_iter().for_each(|(_, waker)| waker.wake());
-        self.flusher.wake();
+        self.wake_flusher();
     }
 }

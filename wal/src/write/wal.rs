@@ -1,8 +1,16 @@
 //! The logs of a database as a whole, and the tasks that flush them.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+use std::{
+    future::poll_fn,
+    sync::{
+        Arc,
+        atomic::{
+            AtomicU64,
+            Ordering::{Relaxed, SeqCst},
+            fence,
+        },
+    },
+    task::Poll,
 };
 
 use crossbeam_utils::CachePadded;
@@ -27,6 +35,8 @@ pub struct Wal {
     space: LogSpace,
     volume: CachePadded<AtomicU64>,
     progress: Arc<Signal>,
+    /// A flush signals progress only above this volume, so that a lone commit wakes no other worker.
+    awaited_volume: AtomicU64,
     write_latencies: Latencies,
     poison: Arc<Poison>,
 }
@@ -65,6 +75,7 @@ impl Wal {
             space,
             volume: CachePadded::default(),
             progress,
+            awaited_volume: AtomicU64::new(u64::MAX),
             write_latencies: Latencies::default(),
             poison,
         });
@@ -162,10 +173,35 @@ impl Wal {
         self.write_latencies.counts()
     }
 
-    /// Signalled whenever the volume may have grown, a log may have gained room, or the file may have
-    /// run out of space.
-    pub fn progress(&self) -> &Signal {
-        &self.progress
+    /// Waits until the volume is above `volume`, or the file is [out of space](Self::is_out_of_space).
+    pub async fn until_volume_above(&self, volume: u64) -> Result<()> {
+        self.until_progress(volume, || self.volume() > volume || self.is_out_of_space()).await
+    }
+
+    /// Waits until the log [has room](Self::has_room).
+    pub async fn until_room(&self, id: LogId) -> Result<()> {
+        // The volume also grows when a log skips the rest of a segment, which no flush announces.
+        self.progress.notify();
+        self.until_progress(0, || self.has_room(id)).await
+    }
+
+    /// Looks at `is_done` again after each flush above `volume`. The two fences ensure that either it
+    /// sees what a flush has changed, or that flush sees it waiting.
+    async fn until_progress(&self, volume: u64, is_done: impl Fn() -> bool) -> Result<()> {
+        let look = || {
+            self.awaited_volume.fetch_min(volume, SeqCst);
+            fence(SeqCst);
+            is_done()
+        };
+        self.poison.until(&self.progress, look).await
+    }
+
+    fn announce_progress(&self) {
+        fence(SeqCst);
+        if self.volume() > self.awaited_volume.load(SeqCst) {
+            self.awaited_volume.store(u64::MAX, SeqCst);
+            self.progress.notify();
+        }
     }
 
     /// Whether recovery is sure to keep the record.
@@ -210,8 +246,13 @@ impl Wal {
 
     /// Makes the records durable.
     pub async fn make_durable(&self, records: &Dependencies) -> Result<()> {
-        records.iter().for_each(|gsn| self.demand(gsn));
-        for gsn in records.iter().filter(|&gsn| !self.is_durable(gsn)) {
+        let pending = || records.iter().filter(|&gsn| !self.is_durable(gsn));
+        poll_fn(|context| {
+            pending().for_each(|gsn| self.logs[gsn.log().index()].demand_for(gsn, context.waker()));
+            Poll::Ready(())
+        })
+        .await;
+        for gsn in pending() {
             self.logs[gsn.log().index()].until_durable(gsn, &self.poison).await?;
         }
         Ok(())
@@ -266,7 +307,7 @@ impl Wal {
         let mut written = self.base;
         loop {
             let mut batch = log.next_batch(written, &self.volume, &self.poison).await?;
-            self.progress.notify();
+            self.announce_progress();
             // The batch is not durable before the records that it needs, so their logs flush too.
             batch.edges().iter().for_each(|edge| self.demand(edge.needs));
             let position = batch.position();

@@ -28,7 +28,8 @@ fn rows(comparison: &Comparison) -> (Dataset, Settings) {
     (dataset, comparison.flags().common.settings(dataset, Residence::Memory))
 }
 
-/// Every engine's client is a plain thread. yieldstore's also runs as a task on one of its workers.
+/// Every engine's client is a plain thread. yieldstore's waits in `yieldstore::block_on`, and also runs in
+/// the executor of the `futures` crate and as a task on one of its workers.
 pub fn one_client(comparison: &mut Comparison, commits_per_second: Option<u64>) -> Result<()> {
     let flags = comparison.flags();
     let (dataset, settings) = rows(comparison);
@@ -44,6 +45,8 @@ pub fn one_client(comparison: &mut Comparison, commits_per_second: Option<u64>) 
         subject.run(Commit, Plan::closed(1, flags.common.trial_length()))?;
         sides.push(Side::timed(&**subject, Commit, plan));
     }
+    let foreign = Side::timed(&*subjects[0], Commit, Plan { host: Host::ForeignThreads, ..plan });
+    sides.push(foreign.called("yieldstore, in another executor"));
     if rate.is_none() {
         let as_task = Side::timed(&*subjects[0], Commit, Plan { host: Host::Workers, ..plan });
         sides.push(as_task.called("yieldstore, on a worker"));

@@ -69,6 +69,11 @@ impl Tally {
         self.reads_in_flight.fetch_sub(1, Relaxed);
     }
 
+    pub(crate) fn read_past_cache(&self, pages: usize, latency: Duration) {
+        self.add(Count::Reads, pages);
+        (0..pages).for_each(|_| self.read_latencies.record(latency));
+    }
+
     pub(crate) fn snapshot(&self) -> Stats {
         let get = |count: Count| self.counters.get(count as usize);
         let (predicted_hits, far_hits) = (get(Count::PredictedHits), get(Count::FarHits));

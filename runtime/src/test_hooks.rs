@@ -70,6 +70,7 @@ rare_paths! {
     ReplayedLogFreed,
     DeletedInPlace,
     RunWrittenDirectly,
+    RunReadDirectly,
     DirectWriteRefused,
     FragmentPageFreed,
     ValueOverflowed,

@@ -1,8 +1,8 @@
 //! Values in pieces.
 
-use yieldstore::ErrorKind::*;
+use yieldstore::{ErrorKind::*, Result};
 
-use crate::support::*;
+use crate::{common, support::*};
 
 #[test]
 fn a_value_written_in_any_pieces_reads_back_in_any_pieces() {
@@ -47,6 +47,61 @@ fn a_part_costs_only_its_pages_and_a_dropped_writer_changes_nothing() {
         tx.open_value(&table, "key").await?.unwrap().read_at(5 << 20, &mut part).await?;
         assert_eq!(part, value[5 << 20..][..100]);
         assert!(db.stats().reads - before <= 6);
+        finish(db).await
+    });
+}
+
+#[test]
+fn cold_large_values_leave_a_full_cache_alone_until_they_are_read_often() {
+    run(async {
+        let (_folder, db, table) = fresh().await?;
+        let (values, mut tx) = (db.table("values").await?, db.begin());
+        for number in 0..20 {
+            tx.put(&values, [number], noise(number.into(), 1 << 20)).await?;
+        }
+        tx.commit().await?;
+        fill(&db, &table, 0..12_000).await?;
+        db.flush().await?;
+
+        let tx = db.begin();
+        let reads_for = async |number: u8| {
+            let before = db.stats().reads;
+            let value = tx.get(&values, [number]).await?.unwrap();
+            assert!(*value == noise(number.into(), 1 << 20));
+            Result::Ok(db.stats().reads - before)
+        };
+        let mut second_reads = 0;
+        for number in 0..20 {
+            reads_for(number).await?;
+            second_reads += reads_for(number).await?;
+        }
+        assert!(second_reads > 256, "all the values went through the cache");
+        let mut tries = 0;
+        while reads_for(0).await? > 0 {
+            tries += 1;
+            assert!(tries < 2000, "a hot value never gets into the cache");
+        }
+        drop(tx);
+        finish(db).await
+    });
+}
+
+#[test]
+fn a_scan_reads_the_values_of_later_rows_ahead() {
+    run(async {
+        let (folder, db, table) = fresh().await?;
+        let rows = || (0..60u8).map(|number| ([number], noise(number.into(), 3900)));
+        let mut tx = db.begin();
+        tx.put_many(&table, &Vec::from_iter(rows())).await?;
+        tx.commit().await?;
+        db.close().await?;
+        std::fs::remove_file(folder.path().join("hot")).unwrap();
+
+        let db = common::small().open(folder.path()).await?;
+        let table = db.table("rows").await?;
+        assert!(db.stats().peak_reads_in_flight < 8);
+        holds(&db.begin(), &table, rows()).await?;
+        assert!(db.stats().peak_reads_in_flight >= 8);
         finish(db).await
     });
 }

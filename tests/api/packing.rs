@@ -8,12 +8,14 @@ use yieldstore::{Database, Result};
 use crate::{common, support::*};
 
 const BYTES: usize = 2 << 20;
+/// A data file begins with this much room for the roots of tables.
+const ROOTS: u64 = 512 << 10;
 
 /// Closes the database, and gives its data file over the bytes of its keys and values.
 async fn overhead(db: Database, folder: &Path, len: usize, rows: usize) -> Result<f64> {
     finish(db).await?;
     let db = common::small().open(folder).await?;
-    let taken = db.stats().data_bytes;
+    let taken = db.stats().data_bytes - ROOTS;
     db.close().await.map(|()| taken as f64 / (rows * (8 + len)) as f64)
 }
 
@@ -74,7 +76,7 @@ fn values_that_share_pages_give_their_space_back() {
             tx.delete_many(&table, &doomed.collect::<Vec<_>>()).await?;
             tx.commit().await?;
             db.compact().await?;
-            let (left, taken) = ((numbers.len() * len) as u64, db.stats().data_bytes);
+            let (left, taken) = ((numbers.len() * len) as u64, db.stats().data_bytes - ROOTS);
             assert!(taken < left * 3 / 2, "{taken} bytes for {left} in values of {len}");
             numbers.sort();
             holds(&db.begin(), &table, numbers.iter().map(row)).await?;

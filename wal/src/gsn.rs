@@ -81,7 +81,7 @@ impl AtomicGsn {
         self.0.store(gsn.0, Ordering::Release);
     }
 
-    /// Raises the value to `gsn`, and says whether it was lower.
+    /// Raises the value to `gsn` if it is lower.
     pub(crate) fn raise(&self, gsn: Gsn) {
         self.0.fetch_max(gsn.0, Ordering::AcqRel);
     }

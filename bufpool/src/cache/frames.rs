@@ -157,7 +157,7 @@ impl Arena {
     }
 
     /// Whether the arena is well clear of having to evict.
-    pub(super) fn has_spare(&self) -> bool {
+    pub(crate) fn has_spare(&self) -> bool {
         self.free() > 2 * self.free_target
     }
 

@@ -326,6 +326,11 @@ pub(crate) fn identify(image: &[u8]) -> Option<(PageId, Gsn)> {
     codec::is_sealed(image).then(|| read_header(image))?
 }
 
+/// What an intact page that has been read from disk holds.
+pub(crate) fn kind_of(image: &[u8]) -> PageKind {
+    PageKind(image[KIND_WORD * 8 + 4])
+}
+
 /// The id and GSN that the start of a page names.
 pub(super) fn read_header(start: &[u8]) -> Option<(PageId, Gsn)> {
     let word = |index| codec::Decoder(start.get(index * 8..)?).u64();

@@ -9,7 +9,7 @@ pub(crate) mod steps;
 mod unaligned;
 
 pub use bytes::{HEADER_LEN, PAGE_SIZE, Page, PageKind, PageMut};
-pub(crate) use bytes::{identify, seal_as};
+pub(crate) use bytes::{identify, kind_of, seal_as};
 pub(crate) use damage::SpacePaths;
 pub use id::{PageId, Space};
 pub(crate) use lines::{CopyBlocks, Lines, PageCopy};

@@ -1,4 +1,5 @@
-//! Writing runs of new pages past the cache and the log (the Direct Runs rule).
+//! Writing runs of new pages past the cache and the log (the Direct Runs rule), and reading runs past the
+//! cache.
 
 use yieldstore_runtime::{JoinHandle, Result, local};
 
@@ -6,6 +7,7 @@ use super::Pool;
 use crate::{
     attempt::Attempt,
     page::{PageId, PageKind},
+    read::DirectReader,
     space::Allocation,
     write::{DirectWrite, Run},
 };
@@ -34,6 +36,19 @@ impl Pool {
     /// Waits until the run at `first` is not being written, so that it can be freed.
     pub async fn wait_for_run(&self, first: PageId) -> Result<()> {
         self.direct.wait_for(first).await
+    }
+
+    /// Reads pages of `kind` that never change past the cache, if that suits, and shows `visit` what each has
+    /// after its header. On `false` the caller has to read them all in the usual way.
+    pub async fn read_run(
+        &self,
+        (first, count): (PageId, usize),
+        kind: PageKind,
+        visit: impl FnMut(&[u8]),
+    ) -> bool {
+        let parts = (&self.cache, &*self.files, &self.runtime);
+        DirectReader::suits(&self.cache, first, count)
+            && self.direct_reader.read(parts, (first, count), kind, visit).await.is_some()
     }
 
     /// Makes the runs durable that have been written so far.

@@ -79,6 +79,7 @@ impl Pool {
             volume: Volume::new(files.clone(), checkpointer.clone(), poison.clone()),
             checkpointer,
             direct: Arc::new(direct),
+            direct_reader: Default::default(),
             logged,
             versions_reach: Reach::default(),
             shrinking: Default::default(),

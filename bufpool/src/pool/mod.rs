@@ -22,7 +22,7 @@ use crate::{
     eviction::{ScanForecast, TrackedScan},
     files::Files,
     page::{Page, PageId, PageKind, Redo, Space},
-    read::{self, Load, Loader, LoaderHome, Purpose, Retries, Wait, WaitOut},
+    read::{self, DirectReader, Load, Loader, LoaderHome, Purpose, Retries, Wait, WaitOut},
     space::{Allocation, Allocator, Census, Occupancy, Reach, Release, Shrinker, Volume},
     stats::Stats,
     write::{Checkpointer, DirectWriter, Edit, Editor, Freeze, LoggedPages, Throttle},
@@ -63,6 +63,7 @@ pub struct Pool {
     throttle: Arc<Throttle>,
     checkpointer: Arc<Checkpointer>,
     direct: Arc<DirectWriter>,
+    direct_reader: DirectReader,
     logged: Arc<LoggedPages>,
     allocator: Allocator,
     /// The owner of the versions space allocates its pages, so only this much is known of them.

@@ -2,11 +2,13 @@
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use yieldstore_bufpool::{Attempt, HEADER_LEN, PageId, Pool, Purpose, Stall};
-use yieldstore_runtime::{Result, local};
+use yieldstore_runtime::{Result, local, test_hooks};
 
 use super::{EXTENT, EXTENT_PAYLOAD, Extent, Fragment, LargeValue, PAGE_PAYLOAD, RoomyPages};
 
-const READS_IN_FLIGHT: usize = 128;
+const EXTENTS_IN_FLIGHT: usize = 4;
+/// From this length on, a read of one extent may pass the cache by.
+const DIRECT_LEN: usize = 64 << 10;
 
 /// A large value whose extents have been looked up, so that any part of it can be read.
 pub struct OpenValue {
@@ -90,36 +92,68 @@ impl OpenValue {
 }
 
 /// Fills `out` from `offset` on in the bytes that `extents` hold.
-///
-/// It takes each page as it arrives, so that none is held while another is waited for.
 pub(super) async fn read_extents(
     pool: &Pool,
     extents: &[Extent],
-    offset: usize,
+    mut offset: usize,
     mut out: &mut [u8],
 ) -> Result<()> {
+    let may_pass_cache = out.len() >= test_hooks::scaled(DIRECT_LEN, PAGE_PAYLOAD);
+    let mut reads = FuturesUnordered::new();
+    while !out.is_empty() {
+        let (extent, skip) = (extents[offset / EXTENT_PAYLOAD], offset % EXTENT_PAYLOAD);
+        let part =
+            out.split_off_mut(..out.len().min(EXTENT_PAYLOAD - skip)).expect("it is no longer");
+        offset += part.len();
+        let pages = Extent::holding(
+            extent.first.plus(skip / PAGE_PAYLOAD),
+            skip % PAGE_PAYLOAD + part.len(),
+        );
+        let read = async move {
+            let skip = skip % PAGE_PAYLOAD;
+            if may_pass_cache && read_past_cache(pool, pages, skip, part).await {
+                return Ok(());
+            }
+            read_through_cache(pool, pages, skip, part).await
+        };
+        if out.is_empty() && reads.is_empty() {
+            return read.await;
+        }
+        reads.push(read);
+        if reads.len() == EXTENTS_IN_FLIGHT {
+            reads.next().await.transpose()?;
+        }
+    }
+    while reads.next().await.transpose()?.is_some() {}
+    Ok(())
+}
+
+/// Cuts `out` into the parts that consecutive pages fill, each with the bytes to skip in its page.
+fn page_parts(skip: usize, out: &mut [u8]) -> impl Iterator<Item = (usize, &mut [u8])> {
+    let (first, rest) = out.split_at_mut(out.len().min(PAGE_PAYLOAD - skip));
+    std::iter::once((skip, first)).chain(rest.chunks_mut(PAGE_PAYLOAD).map(|part| (0, part)))
+}
+
+async fn read_past_cache(pool: &Pool, pages: Extent, skip: usize, out: &mut [u8]) -> bool {
+    let mut parts = page_parts(skip, out);
+    let copy = move |body: &[u8]| {
+        let (skip, part) = parts.next().expect("each page has its part");
+        part.copy_from_slice(&body[skip..][..part.len()]);
+    };
+    pool.read_run((pages.first, pages.pages), EXTENT, copy).await
+}
+
+/// It takes each page as it arrives, so that none is held while another is waited for.
+async fn read_through_cache(pool: &Pool, pages: Extent, skip: usize, out: &mut [u8]) -> Result<()> {
+    // This reads neighbouring pages in one request. A page that misses below waits for that request.
+    pool.read_ahead(pages.ids(), Purpose::Lookup, |_, _| ());
     let mut missing = FuturesUnordered::new();
-    let end = offset + out.len();
-    let mut at = offset;
-    while at < end {
-        let (extent, first) = (extents[at / EXTENT_PAYLOAD], at % EXTENT_PAYLOAD / PAGE_PAYLOAD);
-        let ids = || extent.ids().skip(first).take(end.div_ceil(PAGE_PAYLOAD) - at / PAGE_PAYLOAD);
-        // This reads neighbouring pages in one request. A page that misses below waits for that
-        // request.
-        pool.read_ahead(ids(), Purpose::Lookup, |_, _| ());
-        for id in ids().collect::<Vec<_>>() {
-            let skip = at % PAGE_PAYLOAD;
-            let part =
-                out.split_off_mut(..(PAGE_PAYLOAD - skip).min(end - at)).expect("it ends at `end`");
-            at += part.len();
-            if read_page(pool, id, skip, part).is_err() {
-                missing.push(pool.run(move || read_page(pool, id, skip, part)));
-            }
-            if missing.len() == READS_IN_FLIGHT {
-                missing.next().await.transpose()?;
-            } else if !local::spend_budget() {
-                local::yield_now().await;
-            }
+    for (id, (skip, part)) in pages.ids().zip(page_parts(skip, out)).collect::<Vec<_>>() {
+        if read_page(pool, id, skip, part).is_err() {
+            missing.push(pool.run(move || read_page(pool, id, skip, part)));
+        }
+        if !local::spend_budget() {
+            local::yield_now().await;
         }
     }
     while missing.next().await.transpose()?.is_some() {}

@@ -92,10 +92,11 @@ impl GarbageCollector {
         join_all(collector).await;
     }
 
-    /// Call this after a writer has given back its slot.
+    /// Call this after a writer has given back its slot. A *light* one has written few rows, and has its
+    /// commit flushed by itself.
     #[inline]
-    pub(crate) fn writer_finished(&self) {
-        self.alarm.writer_finished();
+    pub(crate) fn writer_finished(&self, is_light: bool) {
+        self.alarm.writer_finished(is_light);
     }
 
     /// Call this after a snapshot has been closed.

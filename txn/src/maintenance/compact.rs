@@ -65,7 +65,6 @@ impl Compaction {
         let mut last_end = None;
         for _ in 0..PASSES {
             let occupancy = pool.occupancy().await?;
-            eprintln!("XX {:?} {:?}", occupancy.end, occupancy.packed_end);
             let is_packed = occupancy.end <= occupancy.packed_end;
             if is_packed || last_end.is_some_and(|end| end <= occupancy.end) {
                 break;

@@ -64,7 +64,7 @@ impl Transaction {
                 }
             }
         }
-        self.finish();
+        self.finish(durably);
         Ok(needs)
     }
 
@@ -79,9 +79,9 @@ impl Transaction {
     /// Lets others go on, without waiting for the disk. No await may lie between the writer's commit
     /// and this, or a dropped future would roll back what has been committed.
     #[inline]
-    pub(super) fn finish(&mut self) {
+    pub(super) fn finish(&mut self, durably: bool) {
         if let Some(writer) = self.writer.take() {
-            writer.announce_end(self.engine());
+            writer.announce_end(self.engine(), durably);
         }
         if let Some(contender) = self.contender.take() {
             contender.release_all();

@@ -40,7 +40,7 @@ impl Transaction {
         async move {
             let mut needs = self.take_needs();
             let Some(row) = self.commit_if_valid(from, &mut needs, durably).await? else {
-                self.finish();
+                self.finish(durably);
                 return Ok(needs);
             };
             test_hooks::reached(Rare::ValidationFailed);

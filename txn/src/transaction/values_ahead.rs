@@ -8,6 +8,8 @@ use crate::{
     row::{Content, Version},
 };
 
+const LONGEST: usize = 128 << 10;
+
 /// The window doubles each time it is used up, so a scan that stops early has read at most twice what it needed.
 #[derive(Default)]
 pub(super) struct ValuesAhead {
@@ -36,6 +38,10 @@ impl ValuesAhead {
         let mut pages = Vec::new();
         for value in values.take(self.window) {
             self.left += 1;
+            // A long value has many reads in flight by itself, and may pass the cache by.
+            if value.footprint() > LONGEST {
+                continue;
+            }
             pages.extend(value.first_pages().take(limit - pages.len()));
             if pages.len() == limit {
                 break;

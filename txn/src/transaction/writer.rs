@@ -175,9 +175,9 @@ impl Writer {
 
     /// Tells those who wait for this writer that it has given its slot back.
     #[inline]
-    pub(super) fn announce_end(&self, engine: &Engine) {
+    pub(super) fn announce_end(&self, engine: &Engine, durably: bool) {
         engine.arbiter().writer_finished(self.id);
-        engine.gc().writer_finished();
+        engine.gc().writer_finished(durably && self.is_short());
     }
 
     #[inline]
@@ -270,7 +270,7 @@ impl Writer {
         {
             Ok(()) => {
                 store.oracle().finish_abort(self.id, &self.later_stamps, store.pool().wal());
-                self.announce_end(engine);
+                self.announce_end(engine, false);
             }
             // A closing database does its own undo, and may already have freed these records.
             Err(_) if store.is_closing() => {}

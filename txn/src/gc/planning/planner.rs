@@ -4,8 +4,9 @@
 //! are short. When one has held it up for too long, the planner moves on without it: a snapshot
 //! becomes *old* and is served by the archive, and a writer becomes *long* and keeps its own records.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
+use futures_util::future::select;
 use yieldstore_runtime::{
     Result, Runtime,
     ablation::{self, Technique},
@@ -21,6 +22,8 @@ use crate::{
 
 /// How often the planner looks while there is work. It is also how soon a deferred commit is flushed.
 pub(crate) const TICK: Duration = Duration::from_millis(5);
+/// How often it looks at a trickle of small, durable commits, each of which would cost less than its tick.
+const DOZE: Duration = Duration::from_millis(100);
 /// How long a transaction may hold the horizon up, once the undo logs have `COSTLY_BYTES`.
 const PATIENCE: Duration = Duration::from_secs(1);
 const COSTLY_BYTES: u64 = 64 << 10;
@@ -43,6 +46,8 @@ pub(crate) struct Planner {
     lag_clock: LagClock,
     long_writers: LongWriters,
     ticks_to_skip: usize,
+    /// The oracle's clock at the last tick.
+    clock: Timestamp,
     /// The store's count of passed tombstones when the horizon last rose.
     forgiven_tombstones: u64,
     /// The least size of the undo logs since then.
@@ -66,6 +71,7 @@ impl Planner {
             lag_clock: LagClock::default(),
             long_writers: LongWriters::default(),
             ticks_to_skip: 0,
+            clock: Timestamp(0),
             forgiven_tombstones: 0,
             least_undo_size: 0,
             half_grown_at: None,
@@ -78,10 +84,17 @@ impl Planner {
             self.runtime.sleep(test_hooks::scaled(TICK, TICK / 8)).await;
             self.store.pool().poison().check()?;
             self.alarm.arm();
+            let clock = self.clock;
             if self.tick() {
                 self.alarm.ring();
             }
-            self.alarm.wait(|| self.store.is_closing()).await;
+            let rung = self.alarm.wait(|| self.store.is_closing());
+            if self.clock == clock {
+                rung.await;
+            } else {
+                self.alarm.doze();
+                select(pin!(rung), pin!(self.runtime.sleep(test_hooks::scaled(DOZE, TICK)))).await;
+            }
         }
         Ok(())
     }
@@ -93,6 +106,7 @@ impl Planner {
         let oracle = self.store.oracle();
         let wal = self.store.pool().wal();
         let writers = oracle.writers(wal);
+        self.clock = writers.clock;
         writers.undurable.iter().for_each(|commit| wal.demand(commit));
         let mut is_waiting = writers.undurable.iter().next().is_some();
 

@@ -41,7 +41,7 @@ pub struct Cursor<'t> {
     /// The same keys in the archive, which has the rows that the tree has lost.
     archived: Option<Box<Rows>>,
     ahead: ReadAhead<'t>,
-    values_ahead: Option<Box<ValuesAhead>>,
+    values_ahead: ValuesAhead,
 }
 
 /// A copy of a leaf, and those of its entries that are in the range and have not been visited.
@@ -122,7 +122,7 @@ impl Transaction {
             rows: Rows::default(),
             archived: None,
             ahead: ReadAhead::new(self.engine().pool(), table.tree()),
-            values_ahead: None,
+            values_ahead: ValuesAhead::default(),
         }
     }
 }
@@ -174,10 +174,9 @@ impl Cursor<'_> {
         let Some((key, version)) = self.next_version().await? else { return Ok(None) };
         if version.header.content == Content::Large {
             let Rows { leaf, entries } = &self.rows;
-            let values_ahead = self.values_ahead.get_or_insert_default();
             match self.reverse {
-                true => values_ahead.advance(view, leaf, entries.clone().rev()),
-                false => values_ahead.advance(view, leaf, entries.clone()),
+                true => self.values_ahead.advance(view, leaf, entries.clone().rev()),
+                false => self.values_ahead.advance(view, leaf, entries.clone()),
             }
         }
         let value = view.value_of(version).await;

@@ -13,9 +13,9 @@ const LONGEST: usize = 128 << 10;
 /// The window doubles each time it is used up, so a scan that stops early has read at most twice what it needed.
 #[derive(Default)]
 pub(super) struct ValuesAhead {
-    window: usize,
+    window: u8,
     /// How many of the next large values have been asked for.
-    left: usize,
+    left: u8,
 }
 
 impl ValuesAhead {
@@ -36,7 +36,7 @@ impl ValuesAhead {
             .filter(|row| row.header.content == Content::Large && view.sees(row.header))
             .filter_map(|row| LargeValue::decode(&row.body));
         let mut pages = Vec::new();
-        for value in values.take(self.window) {
+        for value in values.take(self.window.into()) {
             self.left += 1;
             // A long value has many reads in flight by itself, and may pass the cache by.
             if value.footprint() > LONGEST {
@@ -49,6 +49,6 @@ impl ValuesAhead {
         }
         pages.dedup();
         view.pool().read_ahead(pages.into_iter(), Purpose::Early, |_, _| ());
-        self.window = (2 * self.window).clamp(1, limit);
+        self.window = self.window.saturating_mul(2).max(1);
     }
 }

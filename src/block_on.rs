@@ -20,7 +20,8 @@
 ///     tx.put(&notes, "today", "water the plants").await?;
 ///     tx.commit().await
 /// })?;
-/// # block_on(db.close())
+/// # block_on(db.close())?;
+/// # Ok::<_, yieldstore::Error>(())
 /// ```
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     yieldstore_runtime::block_on(future)

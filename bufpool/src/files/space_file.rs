@@ -2,7 +2,7 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicU64, Ordering::*},
+    atomic::{AtomicBool, AtomicU64, Ordering::*},
 };
 
 use futures_util::lock::Mutex as AsyncMutex;
@@ -27,6 +27,8 @@ pub(crate) struct SpaceFile {
     /// The length that has been asked for in that way, or zero.
     wanted: AtomicU64,
     growth_wanted: Signal,
+    /// Whether a run has been written directly since the file last grew.
+    in_bulk: AtomicBool,
 }
 
 /// The room that a file of this length is given ahead of need, so that it seldom has to grow.
@@ -51,6 +53,7 @@ impl SpaceFile {
             low_mark: AtomicU64::new(len),
             wanted: AtomicU64::new(0),
             growth_wanted: Signal::default(),
+            in_bulk: AtomicBool::new(false),
         })
     }
 
@@ -71,10 +74,21 @@ impl SpaceFile {
         let needed = claim.file_len_for(id);
         if needed > self.low_mark.load(Relaxed) && self.low_mark.swap(u64::MAX, Relaxed) != u64::MAX
         {
-            self.wanted.store(needed + growth_step(needed), Release);
+            self.wanted.store(needed + self.step_ahead(needed), Release);
             self.growth_wanted.notify();
         }
         if needed <= self.allocated() { Ok(()) } else { Err(Stall::NoSpace(id, claim)) }
+    }
+
+    /// Notes that a run is being written directly.
+    pub(crate) fn expect_bulk(&self) {
+        self.in_bulk.store(true, Relaxed);
+    }
+
+    /// Growing a file waits for the writes in flight and holds up new ones, so bulk gets longer steps.
+    fn step_ahead(&self, len: u64) -> u64 {
+        let for_bulk = (len / 8).next_multiple_of(PAGE_SIZE as u64);
+        growth_step(len) + if self.in_bulk.load(Relaxed) { for_bulk } else { 0 }
     }
 
     /// Signalled when [`take_wanted_len`](Self::take_wanted_len) has an answer.
@@ -114,7 +128,8 @@ impl SpaceFile {
                 _ => error,
             })?;
             self.allocated.store(len, Release);
-            self.low_mark.store(len.saturating_sub(growth_step(len) / 2), Relaxed);
+            self.low_mark.store(len.saturating_sub(self.step_ahead(len) / 2), Relaxed);
+            self.in_bulk.store(false, Relaxed);
         }
         Ok(())
     }

@@ -144,6 +144,7 @@ impl DirectWriter {
             return Ok(None);
         }
         self.in_flight.lock().insert(first);
+        self.files.space(Space::Data).expect_bulk();
         Ok(Some(DirectWrite { writer: self.clone(), first, freed_by }))
     }
 

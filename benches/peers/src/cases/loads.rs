@@ -41,7 +41,8 @@ pub fn random(comparison: &mut Comparison) -> Result<()> {
         flags.common.cache.unwrap_or((in_proportion as usize).max(SMALLEST_CACHE_BYTES));
     let settings = Settings { cache_bytes, ..flags.common.settings(dataset, Disk) };
     let engines = comparison.engines(&USUAL_PEERS);
-    let series = load_each(comparison, &engines, dataset, settings, Load::DurableBatches(flags.batch_rows))?;
+    let series =
+        load_each(comparison, &engines, dataset, settings, Load::DurableBatches(flags.batch_rows))?;
     comparison.add_ratios(&series, Figure::rate, &[(Rocksdb, AtLeast(0.6))]);
     discard(comparison, &engines, dataset)
 }

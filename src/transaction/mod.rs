@@ -1,6 +1,7 @@
 //! Transactions, and the ways in which they read and write rows.
 
 mod batch;
+mod borrowed;
 mod bulk_load;
 mod large;
 mod locking;

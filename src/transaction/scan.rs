@@ -2,6 +2,8 @@
 
 use std::{
     fmt,
+    future::poll_fn,
+    ops::ControlFlow,
     pin::Pin,
     task::{Context, Poll},
 };
@@ -79,6 +81,45 @@ impl<'t> Scan<'t> {
         self.replan(|_, reverse| *reverse = !*reverse)
     }
 
+    /// Lends each key and value to `visit`, until that breaks or the rows end. Returns what it broke with.
+    ///
+    /// This is faster than the stream, which makes two owned [`Value`]s for each row. The closure holds up no
+    /// writer. After a break the scan can go on, with the next row.
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// # let db = yieldstore::Database::open(folder.path()).await?;
+    /// use std::ops::ControlFlow::{Break, Continue};
+    ///
+    /// let (jobs, mut tx) = (db.table("jobs").await?, db.begin());
+    /// tx.put_many(&jobs, &[("1", "done"), ("2", "waiting"), ("3", "waiting")]).await?;
+    /// let is_waiting = |key: &[u8], state: &[u8]| match state {
+    ///     b"waiting" => Break(key.to_vec()),
+    ///     _ => Continue(()),
+    /// };
+    /// assert_eq!(tx.scan(&jobs).visit(is_waiting).await?, Some(b"2".to_vec()));
+    /// # db.close().await }).unwrap();
+    /// ```
+    pub async fn visit<B>(
+        &mut self,
+        mut visit: impl FnMut(&[u8], &[u8]) -> ControlFlow<B>,
+    ) -> Result<Option<B>> {
+        let mut scratch = Vec::new();
+        loop {
+            if let Ok(state) = self.0.get_mut()
+                && let ControlFlow::Break(found) = state.visit_at_hand(&mut scratch, &mut visit)
+            {
+                return Ok(Some(found));
+            }
+            let row = poll_fn(|context| Pin::new(&mut *self).poll_next(context)).await;
+            let Some((key, value)) = row.transpose()? else { return Ok(None) };
+            if let ControlFlow::Break(found) = visit(&key, &value) {
+                return Ok(Some(found));
+            }
+        }
+    }
+
     fn replan(mut self, change: impl FnOnce(&mut Interval, &mut bool)) -> Self {
         let Ok(state) = self.0.get_mut() else { return self };
         match state {
@@ -94,6 +135,29 @@ impl<'t> Scan<'t> {
 }
 
 impl State<'_> {
+    fn begin(&mut self) {
+        if let State::Planned { transaction, tree, keys, reverse } = self {
+            let Interval { low, high } = std::mem::take(keys);
+            *self = State::Ready(transaction.cursor(*tree, low, high, *reverse));
+        }
+    }
+
+    /// Visits the rows that need no waiting.
+    #[inline]
+    fn visit_at_hand<B>(
+        &mut self,
+        scratch: &mut Vec<u8>,
+        visit: &mut impl FnMut(&[u8], &[u8]) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        self.begin();
+        if let State::Ready(cursor) = self {
+            while let Step::Row(index) = cursor.try_next() {
+                cursor.lend_row(index, scratch, &mut *visit)?;
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
     #[inline]
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<(Value, Value)>>> {
         if let State::Ready(cursor) = self {
@@ -112,8 +176,9 @@ impl State<'_> {
     /// Handles every case but a row that is in memory already.
     fn poll_slowly(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<(Value, Value)>>> {
         let mut future = match std::mem::replace(self, State::Ended) {
-            State::Planned { transaction, tree, keys, reverse } => {
-                *self = State::Ready(transaction.cursor(tree, keys.low, keys.high, reverse));
+            planned @ State::Planned { .. } => {
+                *self = planned;
+                self.begin();
                 return self.poll(context);
             }
             State::Ready(mut cursor) => Box::pin(async move {

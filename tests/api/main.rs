@@ -7,6 +7,7 @@ pub mod support;
 
 mod backup;
 mod batches;
+mod borrowed;
 mod bulk_load;
 mod compaction;
 mod compression;

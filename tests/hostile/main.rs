@@ -20,3 +20,4 @@ mod locking;
 mod memory;
 mod misuse;
 mod shutdown;
+mod spans;

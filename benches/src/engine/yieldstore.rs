@@ -1,9 +1,12 @@
 //! yieldstore behind [`Engine`].
 
-use std::{ops::Range, path::Path};
+use std::{
+    ops::{ControlFlow, Range},
+    path::Path,
+};
 
 use anyhow::{Result, ensure};
-use futures::{TryStreamExt, executor::block_on};
+use futures::executor::block_on;
 use yieldstore::{Database, Durability, Isolation, Options, Table};
 
 use super::{Engine, Settings};
@@ -64,7 +67,7 @@ impl Engine for Yieldstore {
         key: Key,
         visit: impl FnOnce(Option<&[u8]>) -> Result<()> + Send,
     ) -> Result<()> {
-        visit(self.db.begin().get(&self.table, key).await?.as_deref())
+        self.db.begin().get_with(&self.table, key, visit).await?
     }
 
     async fn get_many(
@@ -72,9 +75,16 @@ impl Engine for Yieldstore {
         keys: &[Key],
         mut visit: impl FnMut(Key, Option<&[u8]>) -> Result<()> + Send,
     ) -> Result<()> {
-        let values = self.db.begin().get_many(&self.table, keys).await?;
-        ensure!(values.len() == keys.len(), "{} keys gave {} results", keys.len(), values.len());
-        keys.iter().zip(&values).try_for_each(|(&key, value)| visit(key, value.as_deref()))
+        let (mut outcome, mut count) = (Ok(()), 0);
+        let check = |at: usize, value: Option<&[u8]>| {
+            count += 1;
+            if let Err(error) = visit(keys[at], value) {
+                outcome = Err(error);
+            }
+        };
+        self.db.begin().get_many_with(&self.table, keys, check).await?;
+        ensure!(count == keys.len(), "{} keys gave {count} results", keys.len());
+        outcome
     }
 
     async fn scan(
@@ -83,13 +93,19 @@ impl Engine for Yieldstore {
         limit: usize,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<()> + Send,
     ) -> Result<()> {
-        let tx = self.db.begin();
-        let mut rows = tx.scan(&self.table).range(start..);
-        for _ in 0..limit {
-            let Some((key, value)) = rows.try_next().await? else { break };
-            visit(&key, &value)?;
+        if limit == 0 {
+            return Ok(());
         }
-        Ok(())
+        let tx = self.db.begin();
+        let mut left = limit;
+        let step = |key: &[u8], value: &[u8]| {
+            left -= 1;
+            match visit(key, value) {
+                Ok(()) if left > 0 => ControlFlow::Continue(()),
+                outcome => ControlFlow::Break(outcome),
+            }
+        };
+        tx.scan(&self.table).range(start..).visit(step).await?.unwrap_or(Ok(()))
     }
 
     async fn put(&self, keys: &[Key], values: &[u8]) -> Result<()> {

@@ -17,6 +17,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use futures_util::lock::{Mutex as AsyncMutex, MutexGuard as AsyncMutexGuard};
+use tracing::Instrument;
 use yieldstore_runtime::{
     Error, ErrorKind, Poison, Result, local,
     test_hooks::{self, Rare},
@@ -114,12 +115,13 @@ impl Checkpointer {
         loop {
             wal.until_volume_above(due).await?;
             let mut turn = self.take_turn(cache).await;
+            let span = || tracing::debug_span!("checkpoint", path = %self.files.path().display());
             let outcome = if wal.is_out_of_space() {
                 test_hooks::reached(Rare::LogRanOutOfSpace);
-                turn.recycle_log(wal).await
+                turn.recycle_log(wal).instrument(span()).await
             } else if wal.volume() > due {
                 due += self.step_volume;
-                turn.step(wal, due - self.step_volume).await
+                turn.step(wal, due - self.step_volume).instrument(span()).await
             } else {
                 Ok(())
             };

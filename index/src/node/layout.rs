@@ -258,7 +258,7 @@ impl<'a> Node<'a> {
     }
 
     /// Replaces the contents of `out` with an entry's key.
-    pub(crate) fn key_into(self, index: usize, out: &mut Vec<u8>) {
+    pub fn key_into(self, index: usize, out: &mut Vec<u8>) {
         out.resize(self.key_len(index), 0);
         self.read_key(index, out);
     }

@@ -40,6 +40,13 @@ impl LeafCopy {
         &self.page
     }
 
+    /// The bytes of an entry's payload. Damage may cut them short.
+    #[inline]
+    pub fn payload(&mut self, index: usize) -> &[u8] {
+        let span = self.node().payload(index);
+        self.page.private_bytes().get(span.offset..span.offset + span.len).unwrap_or_default()
+    }
+
     /// The positions of the keys from `low` and below `high`.
     #[inline]
     pub fn entries_between(&self, low: &[u8], high: Option<&[u8]>) -> std::ops::Range<usize> {

@@ -2,6 +2,7 @@
 
 use std::{path::Path, sync::Arc};
 
+use tracing::Instrument;
 use yieldstore_bufpool::{Files, Pool, Settings};
 use yieldstore_runtime::{
     Access, Folder, Result, Runtime,
@@ -108,7 +109,10 @@ async fn start(
             pool.run(|| Directory::read(&pool)).await?.clock
         }
         Access::Salvage => salvage::recover(&folder, &pool).await?,
-        Access::Write | Access::Create => recover(&runtime, folder.path(), &pool, purpose).await?,
+        Access::Write | Access::Create => {
+            let span = tracing::info_span!("recovery", path = %folder.path().display());
+            recover(&runtime, folder.path(), &pool, purpose).instrument(span).await?
+        }
     };
     let sessions = Sessions::new(Engine::new(runtime, folder, pool.clone(), clock));
     let engine = sessions.engine();

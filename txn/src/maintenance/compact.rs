@@ -4,6 +4,7 @@
 use std::sync::{Arc, Weak};
 
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream::FuturesUnordered};
+use tracing::Instrument;
 use yieldstore_bufpool::{EditClass, PageId, Pool};
 use yieldstore_index::{LeafCopy, Leaves, Tree};
 use yieldstore_runtime::{
@@ -30,7 +31,9 @@ pub(crate) async fn compact(sessions: &Sessions) -> Result<()> {
     let caller = Arc::new(());
     let compaction = Compaction { sessions: sessions.clone(), caller: Arc::downgrade(&caller) };
     let engine = sessions.engine();
-    let outcome = engine.runtime().spawn(async move { compaction.run().await }).await;
+    let span = tracing::info_span!("compaction", path = %engine.store().path().display());
+    let outcome =
+        engine.runtime().spawn(async move { compaction.run().await }.instrument(span)).await;
     engine.ensure_open().and(outcome.flatten())
 }
 

@@ -3,6 +3,7 @@
 use std::sync::atomic::{Ordering::SeqCst, fence};
 
 use futures_util::FutureExt;
+use tracing::Instrument;
 use yieldstore_runtime::{JoinHandle, Result};
 use yieldstore_wal::Dependencies;
 
@@ -21,7 +22,12 @@ impl Transaction {
 
     /// The same, except that a transaction which [has lost](Self::has_lost) is left to the caller.
     /// Any other is good for nothing but being dropped, even if this future is dropped first.
-    pub async fn try_commit(&mut self, durably: bool) -> Result<()> {
+    pub fn try_commit(&mut self, durably: bool) -> impl Future<Output = Result<()>> {
+        let span = tracing::trace_span!("commit", durably, has_written = self.writer.is_some());
+        self.publish_and_wait(durably).instrument(span)
+    }
+
+    async fn publish_and_wait(&mut self, durably: bool) -> Result<()> {
         self.prepare_write().await?;
         let began = self.writer.is_some().then(|| self.engine().runtime().now());
         if let Some(writes) =

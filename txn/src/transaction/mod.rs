@@ -2,6 +2,7 @@
 
 mod attempts;
 mod batch;
+mod borrowed;
 mod bulk_load;
 mod changes;
 mod commit;

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// The page misses that one `get_many` has in flight.
-const WINDOW: usize = 1024;
+pub(super) const WINDOW: usize = 1024;
 
 impl Transaction {
     /// The value of `key`.
@@ -105,7 +105,7 @@ async fn get_slowly(view: View<'_>, table: TableRef, key: &[u8]) -> Result<Optio
     view.value_of(version).await
 }
 
-fn get_slowly_boxed<'a>(
+pub(super) fn get_slowly_boxed<'a>(
     view: View<'a>,
     table: TableRef,
     key: &'a [u8],

@@ -10,7 +10,7 @@ use super::{Transaction, values_ahead::ValuesAhead};
 use crate::{
     catalog::TableRef,
     mvcc::View,
-    row::{Bytes, Content, Header, Version, body, bytes, malformed_row, successor},
+    row::{Bytes, Content, HEADER_LEN, Header, Version, body, bytes, malformed_row, successor},
 };
 
 /// What a leaf counts as in a task's budget.
@@ -166,6 +166,23 @@ impl Cursor<'_> {
     pub fn row(&self, index: usize) -> (Bytes, Bytes) {
         let leaf = &self.rows.leaf;
         (bytes::key(leaf.node(), index), body(leaf.page(), leaf.node().payload(index)))
+    }
+
+    /// Lends the same row to `visit`. A long key is put together in `scratch`.
+    #[inline(always)]
+    pub fn lend_row<T>(
+        &mut self,
+        index: usize,
+        scratch: &mut Vec<u8>,
+        visit: impl FnOnce(&[u8], &[u8]) -> T,
+    ) -> T {
+        let node = self.rows.leaf.node();
+        let (start, len) = (node.key_start(index), node.key_len(index));
+        let key = start.get(..len).unwrap_or_else(|| {
+            node.key_into(index, scratch);
+            scratch
+        });
+        visit(key, self.rows.leaf.payload(index).get(HEADER_LEN..).unwrap_or_default())
     }
 
     /// The next row.

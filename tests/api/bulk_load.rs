@@ -175,3 +175,24 @@ fn an_emptied_table_can_be_loaded_beside_a_reader_of_its_old_rows() {
         finish(db).await
     });
 }
+
+#[test]
+fn a_load_fills_its_leaves_as_well_as_ascending_puts_do() {
+    run(async {
+        let (_folder, db, put) = fresh().await?;
+        let (loaded, mut tx) = (db.table("loaded").await?, db.begin());
+        // Such rows fill a leaf to the last byte.
+        let rows = Vec::from_iter((0..20_000u64).map(|number| (number.to_be_bytes(), [1; 120])));
+        tx.put_many(&put, &rows).await?;
+        let mut loader = tx.bulk_load(&loaded).await?;
+        for (key, value) in rows {
+            loader.push(key, value).await?;
+        }
+        loader.finish().await?;
+        tx.commit().await?;
+        assert!(
+            db.table_stats(&loaded).await?.leaf_bytes <= db.table_stats(&put).await?.leaf_bytes
+        );
+        finish(db).await
+    });
+}

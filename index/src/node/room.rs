@@ -14,13 +14,20 @@ pub(crate) struct Room {
     /// The lengths of each key and its payload.
     entries: Vec<(usize, usize)>,
     used: usize,
+    /// It is zero for a node that is laid out only once, with all its entries.
+    margin: usize,
 }
 
 impl Room {
     pub(crate) fn of(node: Node<'_>) -> Self {
         let lens = |index| (node.key_len(index), node.payload(index).len);
         let prefix = if node.count() == 0 { Vec::new() } else { node.prefix() };
-        let mut room = Self { prefix, entries: (0..node.count()).map(lens).collect(), used: 0 };
+        let mut room = Self {
+            prefix,
+            entries: (0..node.count()).map(lens).collect(),
+            used: 0,
+            margin: MARGIN,
+        };
         room.count_again();
         room
     }
@@ -39,7 +46,7 @@ impl Room {
         self.used = self.used_with(prefix_len) + size_of((key.len(), payload_len), prefix_len);
         self.prefix.truncate(prefix_len);
         self.entries.push((key.len(), payload_len));
-        self.used + MARGIN <= CAPACITY
+        self.used + self.margin <= CAPACITY
     }
 
     /// Counts another payload for the entry at `index` of the original node, and says the same.
@@ -48,14 +55,14 @@ impl Room {
         self.entries[index].1 = payload_len;
         self.used += size_of((old.0, payload_len), self.prefix.len());
         self.used -= size_of(old, self.prefix.len());
-        payload_len <= old.1 || self.used + MARGIN <= CAPACITY
+        payload_len <= old.1 || self.used + self.margin <= CAPACITY
     }
 
     /// The longest payload that one more entry could have.
     #[inline]
     pub(crate) fn for_payload(&self, key: &[u8]) -> Option<usize> {
         let prefix_len = common_prefix_len(&self.prefix, key);
-        (CAPACITY - MARGIN)
+        (CAPACITY - self.margin)
             .checked_sub(self.used_with(prefix_len) + size_of((key.len(), 0), prefix_len))
     }
 

@@ -164,6 +164,9 @@ impl Pool {
                 .run()
                 .await?;
             self.files.replace_log().await?;
+            // Runs that were written directly may lie anywhere in the file, whatever the bitmaps say.
+            let data = self.files.space(Space::Data);
+            data.note_written(data.allocated());
             // Pages may hold records that the log has lost, so the new generation starts above all.
             self.begin_generation(Gsn(1 << 62)).await
         })

@@ -1,6 +1,6 @@
 //! Tables that compress their values.
 
-use std::ops::Range;
+use std::{fs::OpenOptions, ops::Range, os::unix::fs::FileExt};
 
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use yieldstore::{Database, ErrorKind, Result, Table};
@@ -116,5 +116,22 @@ fn the_setting_applies_to_new_values_and_follows_the_table() {
         db.drop_table("events").await?;
         assert!(!db.table("events").await?.is_compressed());
         finish(db).await
+    });
+}
+
+#[test]
+fn a_salvage_finds_the_dictionary_without_the_catalog() {
+    run(async {
+        let (folder, db, table) = fresh().await?;
+        db.set_compression("rows", true).await?;
+        put_events(&db, &table, 0..5000).await?;
+        finish(db).await?;
+        let data = OpenOptions::new().write(true).open(folder.path().join("data")).unwrap();
+        data.write_all_at(&[0xaa; 4096], 2 * 4096).unwrap();
+
+        let db = common::small().salvage(true).open(folder.path()).await?;
+        let [name] = &db.table_names().await?[..] else { panic!("there is one table") };
+        holds(&db.begin(), &db.table(name).await?, (0..5000).map(event)).await?;
+        db.close().await
     });
 }

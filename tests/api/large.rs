@@ -105,3 +105,21 @@ fn a_scan_reads_the_values_of_later_rows_ahead() {
         finish(db).await
     });
 }
+
+#[test]
+fn a_salvage_has_the_large_values_that_came_after_the_last_checkpoint() {
+    run(async {
+        let ((folder, db, table), copy) = (fresh().await?, common::folder());
+        let (value, mut tx) = (noise(1, 3 * 260_608), db.begin());
+        tx.put(&table, "film", &value).await?;
+        tx.commit().await?;
+        for name in ["control", "data", "versions", "doublewrite", "log"] {
+            std::fs::copy(folder.path().join(name), copy.path().join(name)).unwrap();
+        }
+        finish(db).await?;
+
+        let db = common::small().salvage(true).open(copy.path()).await?;
+        holds(&db.begin(), &db.table("rows").await?, [("film", value)]).await?;
+        db.close().await
+    });
+}

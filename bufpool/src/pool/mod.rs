@@ -216,7 +216,11 @@ impl Pool {
     async fn wait_for_room(&self, id: PageId, claim: Claim, retries: &mut Retries) -> Result<()> {
         // A task of its own does this, since others wait for it and our caller may never poll again.
         let pool = self.arc();
-        let grow = async move { pool.volume.make_room(&pool.cache, pool.wal(), id, claim).await };
+        let caller = Arc::new(());
+        let wanted_by = Arc::downgrade(&caller);
+        let grow = async move {
+            pool.volume.make_room(&pool.cache, pool.wal(), (id, claim), wanted_by).await
+        };
         let Err(refusal) = self.runtime.spawn(grow).await.flatten() else { return Ok(()) };
         self.poison.check()?;
         let rounds = match (id.space(), claim) {
@@ -305,6 +309,8 @@ impl Pool {
     pub fn shrink(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(async {
             let _shrinking = self.shrinking.lock().await;
+            // Growth that is under way may be for pages that have been freed since.
+            drop(self.volume.hold().await);
             self.poison_on_failure(self.shrinker().shrink_data(&self.allocator, self).await)?;
             test_hooks::reached(Rare::DataFileShrunk);
             self.checkpointer.trim_files(&self.cache, self.wal()).await

@@ -9,7 +9,7 @@
 //!   everything else.
 
 use std::sync::{
-    Arc,
+    Arc, Weak,
     atomic::{AtomicBool, Ordering::Relaxed},
 };
 
@@ -126,10 +126,14 @@ impl Volume {
         &self,
         cache: &PageCache,
         wal: &Wal,
-        id: PageId,
-        claim: Claim,
+        (id, claim): (PageId, Claim),
+        wanted_by: Weak<()>,
     ) -> Result<()> {
         let _turn = self.turn.lock().await;
+        // The request of a dropped future may come so late that it would undo a shrink.
+        if wanted_by.strong_count() == 0 {
+            return Ok(());
+        }
         let grown = self.grow_at_all_costs(cache, wal, id, claim).await;
         let path = self.files.space(id.space()).file().path();
         match grown.inspect_err(|error| self.poison.set(error.clone()))? {

@@ -25,6 +25,10 @@ pub use transaction::{
 pub use typed::{
     Codec, CodecError, Postcard, SelfDescribing, StartsWith, TypedScan, TypedTable, encode_checked,
 };
+/// The release of glommio that the workers run, for [`Database::spawn_local`]. It needs the crate's
+/// `glommio` feature.
+#[cfg(feature = "glommio")]
+pub use yieldstore_runtime::glommio;
 
 /// The samples of the guide are tests too.
 #[cfg(doctest)]

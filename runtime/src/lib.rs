@@ -25,8 +25,8 @@
 //!   completion, so a dropped future frees nothing that the kernel still uses.
 //! - **Requests complete once.** Every request completes exactly once, in full or with an error.
 //!   A short read or write is continued here, and callers never see one.
-//! - **Wake by doorbell.** Other threads wake a worker through its eventfd. They never hold a
-//!   glommio waker.
+//! - **Wake by doorbell.** Other threads wake a worker through its eventfd. They never own a
+//!   glommio waker of ours, since glommio's handling of their drops is racy.
 //! - **Panics stay in their task.** A panic becomes its task's error, and the worker runs on.
 //! - **Priority without starvation.** Log writes go before reads, and reads before background
 //!   writes. Each priority has capacity of its own, so none starves.
@@ -34,8 +34,9 @@
 //! # Departures
 //!
 //! glommio's tasks are not `Send` and its file I/O copies. So each executor runs one long-lived
-//! task, which runs our `Send` tasks and drives a ring that reads straight into frames. glommio
-//! parks the thread and keeps its timer once the worker has had no work for a while.
+//! task, which runs our `Send` tasks and drives a ring that reads straight into frames. Once the
+//! application has started a local task on a worker, that task takes turns with glommio's others.
+//! Until then it keeps the thread, and waits in `poll`.
 
 pub mod ablation;
 mod backend;
@@ -60,6 +61,7 @@ pub use executor::{
 };
 pub use fork::{Process, ProcessBound};
 pub use fs::{FORMAT_VERSION, File, Folder, Label, Warning, WarningKind};
+pub use glommio;
 pub use memory::{BLOCK_SIZE, Buffer, HUGE_PAGE_SIZE, Mapping, check_node, prefetch};
 pub use metrics::{Counters, Latencies, LatencyCounts};
 pub use os::{Config, available_cores, default_workers, is_core_allowed, memory_for_cache};

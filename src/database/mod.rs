@@ -2,6 +2,8 @@
 
 pub(crate) mod description;
 mod far_memory;
+#[cfg(feature = "glommio")]
+mod local;
 mod options;
 mod runtime;
 mod table;
@@ -48,6 +50,7 @@ struct Inner {
     /// What a forked child gets for the counters, since reading them takes locks.
     stats_at_open: Stats,
     warnings: Vec<Warning>,
+    workers: usize,
     path: PathBuf,
     durability: Durability,
     id: DatabaseId,
@@ -65,6 +68,7 @@ impl Database {
         let stats_at_open = stats_of(&handle);
         let warnings = handle.warnings().into_iter().map(Warning::new).collect();
         Self(Arc::new(Inner {
+            workers: handle.runtime().workers(),
             handle: ProcessBound::new(handle),
             stats_at_open,
             warnings,
@@ -127,6 +131,11 @@ impl Database {
         F::Output: Send + 'static,
     {
         JoinHandle::new(self.0.handle.derive(|handle| handle.runtime().spawn(future)))
+    }
+
+    /// The number of worker threads that serve this database.
+    pub fn workers(&self) -> usize {
+        self.0.workers
     }
 
     /// Makes every earlier commit durable.

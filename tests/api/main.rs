@@ -15,6 +15,7 @@ mod database;
 mod executors;
 mod large;
 mod limits;
+mod local_tasks;
 mod opening;
 mod packing;
 mod savepoints;

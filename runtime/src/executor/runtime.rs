@@ -6,7 +6,7 @@ use futures_channel::oneshot;
 
 use super::{JoinHandle, task::Tasks};
 use crate::{
-    Config, Error, Poison, Result,
+    Config, Error, ErrorKind, Poison, Result,
     backend::{Backend, FileSystem, Placement, Request},
     os,
 };
@@ -114,6 +114,24 @@ impl Runtime {
         F::Output: Send + 'static,
     {
         self.0.spawn(Box::pin(future), Placement::Pinned(index % self.workers()))
+    }
+
+    /// Calls `make` on worker `index`, and runs its future there as a glommio task.
+    pub fn spawn_local<F>(
+        &self,
+        index: usize,
+        make: impl FnOnce() -> F + Send + 'static,
+    ) -> JoinHandle<F::Output>
+    where
+        F: Future + 'static,
+        F::Output: Send + 'static,
+    {
+        if index >= self.workers() {
+            let last = self.workers() - 1;
+            let message = format!("there is no worker {index}; give 0 to {last}");
+            return JoinHandle::failed(Error::new(ErrorKind::InvalidInput, message));
+        }
+        self.0.spawn_local(index, Box::new(move || Box::pin(make())))
     }
 
     /// Starts a task that the engine cannot do without on worker `index`. If it fails or panics,

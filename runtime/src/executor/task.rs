@@ -1,4 +1,4 @@
-//! Spawning, joining and cancelling tasks.
+//! Spawning and cancelling tasks.
 
 use std::{
     any::Any,
@@ -10,18 +10,22 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::*},
     },
-    task::{Context, Poll, Waker},
+    task::{Context, Poll},
 };
 
-use async_task::{FallibleTask, ScheduleInfo, WithInfo};
-use futures_util::future::BoxFuture;
+use async_task::{ScheduleInfo, WithInfo};
+use futures_channel::oneshot;
+use futures_util::future::{BoxFuture, LocalBoxFuture};
 use parking_lot::Mutex;
-use slab::Slab;
 
-use super::{Host, errand};
+use super::{
+    Host, JoinHandle, errand,
+    registry::{Anchor, Key, Registry},
+};
 use crate::{
     Error, ErrorKind, Result, Signal,
     backend::{Backend, Placement},
+    os::local_tasks,
 };
 
 thread_local! {
@@ -30,32 +34,10 @@ thread_local! {
     static POLLING: Cell<(usize, bool)> = const { Cell::new((0, false)) };
 }
 
-/// The result of a spawned task. Dropping the handle lets the task run on.
-pub struct JoinHandle<T>(Option<FallibleTask<Result<T>>>);
-
-impl<T> Future for JoinHandle<T> {
-    type Output = Result<T>;
-
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
-        let outcome = match &mut self.0 {
-            Some(task) => std::task::ready!(Pin::new(task).poll(context)),
-            None => None,
-        };
-        Poll::Ready(outcome.unwrap_or_else(|| Err(Error::closed())))
-    }
-}
-
-impl<T> Drop for JoinHandle<T> {
-    fn drop(&mut self) {
-        if let Some(task) = self.0.take() {
-            task.detach();
-        }
-    }
-}
-
 /// Every live task, so that a shutdown can drop them all.
 pub(super) struct Tasks {
     backend: Arc<dyn Backend>,
+    registry: Registry<Self>,
     state: Mutex<State>,
     /// A guest's stop ends its own tasks, and leaves the workers to its host.
     is_guest: bool,
@@ -66,8 +48,6 @@ pub(super) struct Tasks {
 
 #[derive(Default)]
 struct State {
-    /// One for each live task.
-    wakers: Slab<Waker>,
     /// The number of tasks that a requested stop waits for.
     delaying_stop: usize,
     stop_requested: bool,
@@ -80,18 +60,17 @@ struct State {
 
 /// A task's entry among the [`Tasks`], which is removed when the task ends or is dropped.
 struct Registration {
-    tasks: Arc<Tasks>,
-    key: usize,
+    tasks: Arc<Anchor<Tasks>>,
+    key: Key,
     delays_stop: bool,
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        let mut state = self.tasks.state.lock();
-        let waker = state.wakers.remove(self.key);
-        state.delaying_stop -= usize::from(self.delays_stop);
-        let is_last = state.stopped && state.wakers.is_empty();
-        drop((state, waker));
+        if self.delays_stop {
+            self.tasks.state.lock().delaying_stop -= 1;
+        }
+        let is_last = self.tasks.registry.remove(self.key);
         if is_last && self.tasks.is_guest {
             self.tasks.leave_host();
         }
@@ -102,9 +81,9 @@ impl Drop for Registration {
 }
 
 /// A spawned future whose destructor cannot unwind into the worker (*panics stay in their task*).
-struct Contained<T>(Option<BoxFuture<'static, T>>);
+struct Contained<F: ?Sized>(Option<Pin<Box<F>>>);
 
-impl<T> Drop for Contained<T> {
+impl<F: ?Sized> Drop for Contained<F> {
     fn drop(&mut self) {
         let _ = catch_unwind(AssertUnwindSafe(|| self.0 = None));
     }
@@ -114,6 +93,7 @@ impl Tasks {
     pub(super) fn new(backend: Arc<dyn Backend>, host: Option<Arc<Host>>) -> Self {
         let is_guest = host.is_some();
         Self {
+            registry: Registry::new(backend.workers()),
             backend,
             state: Mutex::new(State { host, ..State::default() }),
             is_guest,
@@ -145,14 +125,6 @@ impl Tasks {
         self.state.lock().left_last == Some(true)
     }
 
-    /// Wakes every task, so that a stopped runtime gets to drop it. Says whether there were any.
-    fn wake_all(&self) -> bool {
-        let wakers: Vec<Waker> =
-            self.state.lock().wakers.iter().map(|(_, waker)| waker.clone()).collect();
-        wakers.iter().for_each(Waker::wake_by_ref);
-        !wakers.is_empty()
-    }
-
     /// The future's type is erased, so that the machinery of a task is compiled once for each type of
     /// output and not once for each future.
     pub(super) fn spawn<T: Send + 'static>(
@@ -161,33 +133,51 @@ impl Tasks {
         placement: Placement,
     ) -> JoinHandle<T> {
         let mut future = Contained(Some(future));
-        let mut state = self.state.lock();
-        if state.stopped {
-            drop(state);
-            return JoinHandle(None);
-        }
-        let entry = state.wakers.vacant_entry();
-        let mut registration =
-            Registration { tasks: self.clone(), key: entry.key(), delays_stop: false };
-        let guarded = poll_fn(move |context| {
-            let poll = registration.poll(&mut future, context);
-            // A stop waits for the registration, so the future and all it holds are dropped first.
-            if poll.is_ready() {
-                drop(Contained(future.0.take()));
+        let spawned = self.registry.add(self, |tasks, key| {
+            let mut registration = Registration { tasks: tasks.clone(), key, delays_stop: false };
+            let guarded = poll_fn(move |context| registration.poll(&mut future, context));
+            let schedule = WithInfo(move |runnable, info: ScheduleInfo| {
+                let Some(runnable) = errand::offer_task(runnable) else { return };
+                let yielded = info.woken_while_running && matches!(placement, Placement::Anywhere);
+                let placement = if yielded { Placement::Yielded } else { placement };
+                tasks.backend.schedule(runnable, placement);
+            });
+            let (runnable, task) = async_task::spawn(guarded, schedule);
+            (runnable.waker(), (runnable, task))
+        });
+        JoinHandle::of_task(spawned.map(|(runnable, task)| {
+            runnable.schedule();
+            task.fallible()
+        }))
+    }
+
+    /// Calls `make` on worker `index`, and runs its future there as a glommio task.
+    pub(super) fn spawn_local<T: Send + 'static>(
+        self: &Arc<Self>,
+        index: usize,
+        make: Box<dyn FnOnce() -> LocalBoxFuture<'static, T> + Send>,
+    ) -> JoinHandle<T> {
+        let (sender, result) = oneshot::channel();
+        let tasks = self.clone();
+        let start = async move {
+            match local_tasks::check() {
+                Ok(()) => local_tasks::start(Box::pin(async move {
+                    let outcome = tasks.run_local(Box::pin(async move { make().await })).await;
+                    drop(sender.send(outcome));
+                })),
+                Err(error) => drop(sender.send(Err(error))),
             }
-            poll
-        });
-        let backend = self.backend.clone();
-        let schedule = WithInfo(move |runnable, info: ScheduleInfo| {
-            let Some(runnable) = errand::offer_task(runnable) else { return };
-            let yielded = info.woken_while_running && matches!(placement, Placement::Anywhere);
-            backend.schedule(runnable, if yielded { Placement::Yielded } else { placement });
-        });
-        let (runnable, task) = async_task::spawn(guarded, schedule);
-        entry.insert(runnable.waker());
-        drop(state);
-        runnable.schedule();
-        JoinHandle(Some(task.fallible()))
+        };
+        drop(self.spawn(Box::pin(start), Placement::Pinned(index)));
+        JoinHandle::of_local_task(result)
+    }
+
+    async fn run_local<T>(self: &Arc<Self>, future: LocalBoxFuture<'static, T>) -> Result<T> {
+        let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+        let register = |tasks, key| (waker, Registration { tasks, key, delays_stop: false });
+        let mut registration = self.registry.add(self, register).ok_or_else(Error::closed)?;
+        let mut future = Contained(Some(future));
+        poll_fn(|context| registration.poll(&mut future, context)).await
     }
 
     /// Keeps the workers running until the task that is being polled ends.
@@ -221,29 +211,43 @@ impl Tasks {
         }
         state.stopped = true;
         drop(state);
+        self.registry.close();
         if self.is_guest {
             self.cancelled.store(true, Release);
-            if !self.wake_all() {
+            if !self.registry.wake_all() {
                 self.leave_host();
             }
         } else {
             let tasks = self.clone();
-            self.backend.stop(Box::new(move || tasks.wake_all()));
+            self.backend.stop(Box::new(move || tasks.registry.wake_all()));
         }
     }
 }
 
 impl Registration {
-    fn poll<T>(
+    fn poll<F: Future + ?Sized>(
         &mut self,
-        contained: &mut Contained<T>,
+        contained: &mut Contained<F>,
         context: &mut Context<'_>,
-    ) -> Poll<Result<T>> {
+    ) -> Poll<Result<F::Output>> {
+        let poll = self.poll_catching(contained, context);
+        // A stop waits for the registration, so the future and all it holds are dropped first.
+        if poll.is_ready() {
+            drop(Contained(contained.0.take()));
+        }
+        poll
+    }
+
+    fn poll_catching<F: Future + ?Sized>(
+        &mut self,
+        contained: &mut Contained<F>,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<F::Output>> {
         let Some(future) = contained.0.as_mut().filter(|_| !self.tasks.cancelled.load(Acquire))
         else {
             return Poll::Ready(Err(Error::closed()));
         };
-        POLLING.set((Arc::as_ptr(&self.tasks).addr(), false));
+        POLLING.set((Arc::<Tasks>::as_ptr(&self.tasks).addr(), false));
         let outcome = catch_unwind(AssertUnwindSafe(|| future.as_mut().poll(context)));
         if POLLING.take().1 && !std::mem::replace(&mut self.delays_stop, true) {
             self.tasks.state.lock().delaying_stop += 1;

@@ -61,10 +61,6 @@ impl Ring {
         self.waiting[request.priority() as usize].push_back(request);
     }
 
-    pub(super) fn is_idle(&self) -> bool {
-        self.in_flight.is_empty()
-    }
-
     /// Submits what is waiting, and completes what is done but only about `max_reads` reads. Says
     /// whether another call has work.
     pub(super) fn turn(&mut self, max_reads: usize) -> bool {

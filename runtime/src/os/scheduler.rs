@@ -29,6 +29,15 @@ struct WorkerState {
     /// A task that yielded while the queue was empty. It is kept where no other worker can steal
     /// it, since moving the only task would gain nothing and cost it its warm caches.
     yielded: Cell<Option<Runnable>>,
+    /// Set while the worker's loop is parked in glommio, and local tasks may run on this thread.
+    main_task: Cell<Option<Waker>>,
+}
+
+impl WorkerState {
+    /// Makes the loop look at what its own thread has just posted, without a system call.
+    fn wake_main_task(&self) {
+        self.main_task.take().into_iter().for_each(Waker::wake);
+    }
 }
 
 thread_local! {
@@ -82,7 +91,24 @@ impl Scheduler {
     pub(super) fn become_worker(&self, index: usize, queue: Worker<Runnable>) {
         local::set_thread_index(index);
         local::seed(self.entropy());
-        WORKER.set(Some(WorkerState { scheduler: self, index, queue, yielded: Cell::new(None) }));
+        let (yielded, main_task) = (Cell::new(None), Cell::new(None));
+        WORKER.set(Some(WorkerState { scheduler: self, index, queue, yielded, main_task }));
+    }
+
+    /// Says how the calling worker's loop is woken from its own thread.
+    pub(super) fn set_main_task(&self, waker: Option<Waker>) {
+        self.with_worker(|worker| worker.map(|worker| worker.main_task.set(waker)));
+    }
+
+    /// Makes worker `index` look into its mailbox. Says whether the caller is that worker.
+    fn alert(&self, index: usize) -> bool {
+        let is_own = self.with_worker(|worker| {
+            worker.filter(|it| it.index == index).map(WorkerState::wake_main_task).is_some()
+        });
+        if !is_own {
+            self.mailboxes[index].doorbell().ring();
+        }
+        is_own
     }
 
     /// Leaves the calling worker's tasks where [`drain`](Self::drain) finds them.
@@ -170,10 +196,6 @@ impl Scheduler {
         let (before, rest) = self.mailboxes.split_at(local::thread_index() % self.mailboxes.len());
         rest.iter().chain(before).any(|mailbox| mailbox.doorbell().ring());
     }
-
-    fn own_mailbox(&self) -> &Mailbox {
-        &self.mailboxes[local::thread_index() % self.mailboxes.len()]
-    }
 }
 
 impl Backend for Scheduler {
@@ -192,30 +214,33 @@ impl Backend for Scheduler {
     fn schedule(&self, task: Runnable, placement: Placement) {
         if let Placement::Pinned(index) = placement {
             self.mailboxes[index].post_pinned(task);
-            self.mailboxes[index].doorbell().ring();
+            self.alert(index);
             return;
         }
-        let wants_help = self.with_worker(|worker| match worker {
-            Some(worker) if matches!(placement, Placement::Yielded) && worker.queue.is_empty() => {
-                worker
-                    .yielded
-                    .replace(Some(task))
-                    .into_iter()
-                    .for_each(|other| worker.queue.push(other));
-                false
-            }
-            Some(worker) => {
-                worker.queue.push(task);
-                // This worker reaches a single waiting task sooner than another could wake up. A
-                // longer queue wakes one more worker each time its length doubles.
-                let waiting = worker.queue.len();
-                waiting > 1 && waiting.is_power_of_two()
-            }
-            None => {
-                self.injector.push(task);
-                true
-            }
-        });
+        let wants_help =
+            self.with_worker(|worker| match worker.inspect(|it| it.wake_main_task()) {
+                Some(worker)
+                    if matches!(placement, Placement::Yielded) && worker.queue.is_empty() =>
+                {
+                    worker
+                        .yielded
+                        .replace(Some(task))
+                        .into_iter()
+                        .for_each(|other| worker.queue.push(other));
+                    false
+                }
+                Some(worker) => {
+                    worker.queue.push(task);
+                    // This worker reaches a single waiting task sooner than another could wake up. A
+                    // longer queue wakes one more worker each time its length doubles.
+                    let waiting = worker.queue.len();
+                    waiting > 1 && waiting.is_power_of_two()
+                }
+                None => {
+                    self.injector.push(task);
+                    true
+                }
+            });
         if wants_help {
             self.wake_one();
         }
@@ -224,11 +249,10 @@ impl Backend for Scheduler {
     fn submit(&self, mut request: Request) {
         // A read-ahead goes to the next worker, so that the asking one can go on with its scan.
         let is_ahead = request.is_ahead();
-        let mailbox =
-            &self.mailboxes[(local::thread_index() + usize::from(is_ahead)) % self.mailboxes.len()];
+        let index = (local::thread_index() + usize::from(is_ahead)) % self.mailboxes.len();
+        let mailbox = &self.mailboxes[index];
         mailbox.post_request(request);
-        if is_ahead || !self.is_worker_thread() {
-            mailbox.doorbell().ring();
+        if !self.alert(index) {
             // If the workers are stopping, nobody may look into the mailbox again. The fence
             // ensures that either the final drain sees this request or this thread sees the stop.
             fence(SeqCst);
@@ -247,9 +271,9 @@ impl Backend for Scheduler {
     }
 
     fn wake_at(&self, deadline: Duration, waker: Waker) -> bool {
-        let mailbox = self.own_mailbox();
-        mailbox.post_timer(deadline, waker);
-        mailbox.doorbell().ring();
+        let index = local::thread_index() % self.mailboxes.len();
+        self.mailboxes[index].post_timer(deadline, waker);
+        self.alert(index);
         !self.is_stopping()
     }
 

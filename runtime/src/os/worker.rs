@@ -1,9 +1,11 @@
 //! A worker thread's loop.
 
 use std::{
+    cell::RefCell,
     future::poll_fn,
     io,
-    os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd},
+    panic::{AssertUnwindSafe, catch_unwind},
     pin::pin,
     task::Poll,
     time::Duration,
@@ -21,7 +23,9 @@ use rustix::{
 
 use super::{
     limits::{MEMLOCK_PER_WORKER, WorkerLease},
+    local_tasks,
     mailbox::Mailbox,
+    oversleep::{Alarms, Nudge},
     ring::Ring,
     scheduler::Scheduler,
     spinner::Spinner,
@@ -31,12 +35,22 @@ use crate::{backend::Backend, error, local};
 
 /// How long ordinary tasks run before the ring, the timers and the engine's tasks get a turn.
 const TIME_SLICE: Duration = Duration::from_micros(100);
-/// How long a worker has to be without work before glommio parks it.
-const DEEP_PARK_AFTER: Duration = Duration::from_millis(50);
 /// With this many tasks ready, finished reads are completed more slowly than tasks run. Completing
 /// a read verifies the page's checksum, and if that happens just before its task runs, the page is
 /// still in the CPU's cache.
 const LONG_QUEUE: usize = 64;
+/// The entries of each of glommio's rings, which serve the sockets of local tasks.
+const GLOMMIO_RING_DEPTH: usize = 128;
+
+/// Why the worker's loop has paused.
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Pause {
+    /// It has no work, and has armed the doorbell.
+    Park,
+    /// It may have more work, but it is the turn of glommio's other tasks.
+    Yield,
+    Stop,
+}
 
 struct Worker<'a> {
     scheduler: &'a Scheduler,
@@ -57,16 +71,8 @@ pub(super) fn run(
     let mailbox = scheduler.mailbox(index);
     let worker = Worker { scheduler, mailbox, index, event, spinner: Spinner::default() };
     match start_io_uring(lease) {
-        Ok((None, mut ring)) => {
-            while worker.serve_ring_until_idle(&mut ring) {
-                worker.wait_for(ring.descriptor(), None);
-            }
-        }
-        Ok((Some(executor), ring)) => {
-            let helper = executor.run(worker.run_on_ring(ring));
-            drop(executor);
-            supervisor::await_exit(helper);
-        }
+        Ok((None, mut ring)) => worker.run_on_ring(&mut ring),
+        Ok((Some(executor), ring)) => worker.run_on_glommio(executor, ring),
         Err(cause) => {
             if scheduler.note_fallback() {
                 let fix = if error::is_out_of_descriptors(&cause) {
@@ -90,52 +96,113 @@ fn start_io_uring(lease: &WorkerLease) -> io::Result<(Option<LocalExecutor>, Rin
         return Err(io::Error::other("the memlock limit is under 512 KiB"));
     }
     let ring = Ring::new()?;
-    if !lease.has_glommio() {
-        return Ok((None, ring));
-    }
-    let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(8);
-    let executor = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| builder.make()));
-    let executor =
-        executor.map_err(|_| io::Error::other("glommio does not support this kernel"))?;
-    Ok((Some(executor?), ring))
+    Ok((lease.has_glommio().then(make_executor).transpose()?, ring))
+}
+
+fn make_executor() -> io::Result<LocalExecutor> {
+    let builder = LocalExecutorBuilder::new(Placement::Unbound)
+        .io_memory(0)
+        .ring_depth(GLOMMIO_RING_DEPTH)
+        .preempt_timer(local_tasks::PREEMPT_AFTER);
+    let executor = catch_unwind(AssertUnwindSafe(|| builder.make()));
+    Ok(executor.map_err(|_| io::Error::other("glommio does not support this kernel"))??)
 }
 
 impl Worker<'_> {
-    /// The worker's life with io_uring. It waits in `poll` during short pauses, and lets glommio
-    /// park it during long ones.
+    /// The worker's life as a glommio executor.
     ///
-    /// Returns the id of the helper thread that glommio starts and never joins.
-    async fn run_on_ring(&self, mut ring: Ring) -> rustix::thread::Pid {
-        let helper = glommio::executor().spawn_blocking(rustix::thread::gettid).await;
-        let mut sources =
-            [ring.descriptor().as_raw_fd(), self.event.as_raw_fd()].map(|descriptor| {
-                (PollableFd::new(descriptor).expect("an executor is running"), PollState::new())
-            });
-        while self.serve_ring_until_idle(&mut ring) {
-            // glommio interrupts every thread of the process each time it parks, with a membarrier
-            // call. That is too costly for the short waits between completions and between requests.
-            if self.wait_for(ring.descriptor(), ring.is_idle().then_some(DEEP_PARK_AFTER)) {
-                continue;
+    /// A panic in a task that the application has started through glommio itself ends the executor.
+    /// Its tasks are lost, but the engine's are not among them, and go on in a new one.
+    fn run_on_glommio(&self, executor: LocalExecutor, ring: Ring) {
+        let ring = RefCell::new(ring);
+        let mut next = Some(executor);
+        while let Some(executor) = next.take() {
+            let nudge = Nudge::default();
+            let run = || executor.run(self.main_task(&ring, &nudge));
+            let ended = nudge.during(&executor, || catch_unwind(AssertUnwindSafe(run)));
+            self.scheduler.set_main_task(None);
+            local_tasks::end_all();
+            let _ = catch_unwind(AssertUnwindSafe(|| drop(executor)));
+            match ended {
+                Ok(helper) => return supervisor::await_exit(helper),
+                Err(_) => tracing::error!(
+                    "a glommio task panicked, which ended the local tasks of worker {}",
+                    self.index
+                ),
             }
-            let mut timer = pin!(self.time_to_next_timer().map(glommio::timer::sleep));
-            let mut rang = false;
-            poll_fn(|context| {
-                let [completed, doorbell] = sources
-                    .each_mut()
-                    .map(|(source, state)| source.poll_readable(context, state).is_ready());
-                rang = doorbell;
-                let due = timer.as_mut().as_pin_mut().is_some_and(|it| it.poll(context).is_ready());
-                if completed || doorbell || due { Poll::Ready(()) } else { Poll::Pending }
-            })
-            .await;
-            self.wake_up(rang);
+            self.wake_up(true);
+            next = make_executor().ok();
+        }
+        self.run_on_ring(&mut ring.borrow_mut());
+    }
+
+    /// The glommio task that runs the worker's loop. Returns the id of the helper thread that glommio
+    /// starts and never joins.
+    async fn main_task(&self, ring: &RefCell<Ring>, nudge: &Nudge) -> rustix::thread::Pid {
+        let helper = glommio::executor().spawn_blocking(rustix::thread::gettid).await;
+        let descriptors = [ring.borrow().descriptor().as_raw_fd(), self.event.as_raw_fd()];
+        let mut sources = descriptors.map(|descriptor| {
+            (PollableFd::new(descriptor).expect("an executor is running"), PollState::new())
+        });
+        nudge.end();
+        local_tasks::allow();
+        let mut alarms = Alarms::default();
+        loop {
+            let pause = self.serve_ring(&mut ring.borrow_mut());
+            match pause {
+                Pause::Stop => break,
+                Pause::Yield => {
+                    alarms.renew(true).await;
+                    glommio::executor().yield_task_queue_now().await;
+                }
+                Pause::Park if local_tasks::any_started() => {
+                    alarms.renew(false).await;
+                    self.park_in_glommio(&mut sources).await;
+                }
+                // glommio interrupts every thread of the process each time it parks, with a membarrier
+                // call. While it has no other task, a plain wait does as well.
+                Pause::Park => self.wait_for(ring.borrow().descriptor()),
+            }
+        }
+        if local_tasks::any_started() {
+            local_tasks::end_all();
+            alarms.renew(true).await;
+            // The tasks that those had started are cancelled now, and are dropped in their next turn.
+            glommio::timer::sleep(local_tasks::PREEMPT_AFTER).await;
         }
         helper
     }
 
-    /// Does what [`run_until_idle`](Self::run_until_idle) does, with the requests going to `ring`.
-    fn serve_ring_until_idle(&self, ring: &mut Ring) -> bool {
-        self.run_until_idle(|mailbox, max_reads| {
+    /// Leaves the thread to glommio until the ring, the doorbell, a timer or a local task has work.
+    async fn park_in_glommio(&self, sources: &mut [(PollableFd<RawFd>, PollState); 2]) {
+        let mut timer = pin!(self.time_to_next_timer().map(glommio::timer::sleep));
+        let mut has_waited = false;
+        let rang = poll_fn(|context| {
+            let [completed, rang] = sources
+                .each_mut()
+                .map(|(source, state)| source.poll_readable(context, state).is_ready());
+            let due = timer.as_mut().as_pin_mut().is_some_and(|it| it.poll(context).is_ready());
+            if completed || rang || due || std::mem::replace(&mut has_waited, true) {
+                return Poll::Ready(rang);
+            }
+            self.scheduler.set_main_task(Some(context.waker().clone()));
+            Poll::Pending
+        })
+        .await;
+        self.scheduler.set_main_task(None);
+        self.wake_up(rang);
+    }
+
+    /// The worker's life with a ring, but without glommio.
+    fn run_on_ring(&self, ring: &mut Ring) {
+        while self.serve_ring(ring) == Pause::Park {
+            self.wait_for(ring.descriptor());
+        }
+    }
+
+    /// Does what [`work`](Self::work) does, with the requests going to `ring`.
+    fn serve_ring(&self, ring: &mut Ring) -> Pause {
+        self.work(|mailbox, max_reads| {
             for request in mailbox.take_requests() {
                 if request.has_descriptor() {
                     ring.push(request);
@@ -149,39 +216,33 @@ impl Worker<'_> {
 
     /// The worker's life without io_uring: it hands its requests to the blocking threads.
     fn run_on_threads(&self) {
-        while self.run_until_idle(|mailbox, _| {
+        while self.work(|mailbox, _| {
             mailbox
                 .take_requests()
                 .for_each(|request| self.scheduler.blocking_io().submit(request));
             false
-        }) {
-            self.wait_for(self.event.as_fd(), None);
+        }) == Pause::Park
+        {
+            self.wait_for(self.event.as_fd());
         }
     }
 
-    /// Blocks until `source` is readable, the doorbell rings or a timer is due. If `patience` ends
-    /// first, it returns `false` with the doorbell still armed.
-    fn wait_for(&self, source: BorrowedFd<'_>, patience: Option<Duration>) -> bool {
-        let timer = self.time_to_next_timer();
-        let limit = timer.into_iter().chain(patience).min();
-        let timeout = limit.and_then(|time| Timespec::try_from(time).ok());
+    /// Blocks until `source` is readable, the doorbell rings or a timer is due.
+    fn wait_for(&self, source: BorrowedFd<'_>) {
+        let timeout = self.time_to_next_timer().and_then(|time| Timespec::try_from(time).ok());
         let mut sources =
             [self.event.as_fd(), source].map(|it| PollFd::from_borrowed_fd(it, PollFlags::IN));
         // An interrupted wait only makes the worker look for work early.
-        if rustix::event::poll(&mut sources, timeout.as_ref()) == Ok(0) && limit != timer {
-            return false;
-        }
+        let _ = rustix::event::poll(&mut sources, timeout.as_ref());
         self.wake_up(!sources[0].revents().is_empty());
-        true
     }
 
-    /// Works until it is time to park, and then returns `true` with the doorbell armed. Returns
-    /// `false` when the runtime stops.
+    /// Works until there is a reason to pause.
     ///
     /// Each round fires the timers, runs ordinary tasks for one time slice with the engine's pinned
     /// tasks before and after, and calls `serve_io` with the most reads that it should complete. That
     /// says whether it had work. The [`Spinner`] decides whether a round without any is repeated.
-    fn run_until_idle(&self, mut serve_io: impl FnMut(&Mailbox, usize) -> bool) -> bool {
+    fn work(&self, mut serve_io: impl FnMut(&Mailbox, usize) -> bool) -> Pause {
         let mut idle_since = None;
         while !self.scheduler.is_stopping() {
             let now = self.scheduler.now();
@@ -191,20 +252,24 @@ impl Worker<'_> {
             let ran = self.run_pinned() || pinned || tasks > 0;
             let is_behind = self.scheduler.queue_len() >= LONG_QUEUE;
             let max_reads = if is_behind { tasks / 4 + 1 } else { LONG_QUEUE };
-            if serve_io(self.mailbox, max_reads) || ran {
+            let has_worked = serve_io(self.mailbox, max_reads) || ran;
+            let shares_thread = local_tasks::any_started();
+            if has_worked && shares_thread {
+                return Pause::Yield;
+            } else if has_worked {
                 if idle_since.take().is_some() {
                     self.spinner.found_work();
                 }
-            } else if !self.spinner.goes_on(now - *idle_since.get_or_insert(now)) {
+            } else if shares_thread || !self.spinner.goes_on(now - *idle_since.get_or_insert(now)) {
                 self.mailbox.doorbell().arm();
                 if !self.scheduler.has_work(self.index) {
-                    return true;
+                    return Pause::Park;
                 }
                 self.mailbox.doorbell().disarm();
             }
         }
         self.scheduler.retire_worker();
-        false
+        Pause::Stop
     }
 
     /// Runs each pinned task that is ready once, so that one which yields cannot starve the rest.

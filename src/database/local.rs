@@ -1,0 +1,72 @@
+//! Tasks that stay on one worker, and may use glommio.
+
+use crate::{Database, JoinHandle};
+
+impl Database {
+    /// Calls `make` on one worker, and runs the future that it returns there, as a glommio task. It needs
+    /// the crate's `glommio` feature. Workers are numbered from 0 up to [`workers`](Self::workers).
+    ///
+    /// The future need not be `Send`. It may use the sockets, timers and channels of
+    /// [`glommio`](crate::glommio), and start more tasks with it. Its transactions, their page reads and
+    /// their log writes all happen on that worker. It must not block the thread.
+    ///
+    /// Local tasks run in a glommio task queue with 1,000 shares, and the engine and the tasks of
+    /// [`spawn`](Self::spawn) in another with as many. Queues take turns every 500 microseconds. For other
+    /// priorities, make further queues with glommio.
+    ///
+    /// The task is dropped if the database closes first, which cancels the glommio tasks whose handles it
+    /// holds. A panic in it becomes an error of its handle. glommio does not catch a panic in a task that
+    /// it started, so that ends all local tasks of the worker, whose handles then give
+    /// [`Closed`](crate::ErrorKind::Closed). The database goes on in either case.
+    ///
+    /// The handle gives [`InvalidInput`](crate::ErrorKind::InvalidInput) if there is no such worker, or if
+    /// the workers run without glommio because io_uring is denied or file descriptors are scarce.
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// # let db = yieldstore::Database::open(folder.path()).await?;
+    /// # if !db.stats().io_uring { return db.close().await; }
+    /// use std::{rc::Rc, time::Duration};
+    ///
+    /// let (table, mut tx) = (db.table("visits").await?, db.begin());
+    /// let task = db.spawn_local(0, || async move {
+    ///     let name = Rc::new("ada");
+    ///     yieldstore::glommio::timer::sleep(Duration::from_millis(1)).await;
+    ///     tx.put(&table, *name, "1").await?;
+    ///     tx.commit().await
+    /// });
+    /// task.await??;
+    /// # db.close().await }).unwrap();
+    /// ```
+    #[cfg(feature = "glommio")]
+    pub fn spawn_local<F>(
+        &self,
+        worker: usize,
+        make: impl FnOnce() -> F + Send + 'static,
+    ) -> JoinHandle<F::Output>
+    where
+        F: Future + 'static,
+        F::Output: Send + 'static,
+    {
+        JoinHandle::new(self.0.handle.derive(|handle| handle.runtime().spawn_local(worker, make)))
+    }
+
+    /// Starts a [local task](Self::spawn_local) on every worker, and returns their handles in order. `make`
+    /// is called on each worker with that worker's number. It needs the crate's `glommio` feature.
+    #[cfg(feature = "glommio")]
+    pub fn spawn_local_on_each<F>(
+        &self,
+        make: impl FnOnce(usize) -> F + Clone + Send + 'static,
+    ) -> Vec<JoinHandle<F::Output>>
+    where
+        F: Future + 'static,
+        F::Output: Send + 'static,
+    {
+        let start = |worker| {
+            let make = make.clone();
+            self.spawn_local(worker, move || make(worker))
+        };
+        (0..self.workers()).map(start).collect()
+    }
+}

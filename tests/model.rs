@@ -160,9 +160,12 @@ async fn concurrent_clients_match_a_model_across_reopens() -> Result<()> {
     let mut clients: Vec<_> = (0..CLIENTS).map(new_client).collect();
     let mut reads = 0;
     // The tree grows, churns, and shrinks to almost nothing.
-    for (deleting, has_far_memory) in [(0.05, false), (0.3, true), (0.6, false), (0.97, true)] {
+    let few = rng.random_range(1..=4);
+    for (deleting, has_far_memory, workers) in
+        [(0.05, false, 64), (0.3, true, few), (0.6, false, 5 - few), (0.97, true, 64)]
+    {
         let durability = if rng.random() { Durability::Immediate } else { Durability::Deferred };
-        let options = common::small().workers(rng.random_range(1..=4)).durability(durability);
+        let options = common::small().workers(workers).durability(durability);
         let far = FarMemory::new(0, 8 << 20).promote_on_read(0.5);
         let options = if has_far_memory { options.far_memory(far) } else { options };
         let db = options.open(folder.path()).await?;
@@ -196,11 +199,11 @@ async fn concurrent_clients_match_a_model_across_reopens() -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 async fn conflicting_transactions_match_a_model_in_commit_order() -> Result<()> {
     let (mut rng, folder) = (common::seeded(), common::folder());
-    let db = common::small().open(folder.path()).await?;
+    let db = common::small().workers(64).open(folder.path()).await?;
     let table = db.table("rows").await?;
     let clients = (0..32).map(|_| {
         let (db, table, mut rng) = (db.clone(), table.clone(), SmallRng::from_rng(&mut rng));
-        tokio::spawn(async move {
+        db.clone().spawn(async move {
             let mut history = Vec::new();
             for _ in 0..60 {
                 let (table, keys, byte): (_, [u8; 3], u8) = (&table, rng.random(), rng.random());

@@ -34,6 +34,7 @@ mod engine;
 mod harness;
 mod measure;
 pub mod report;
+pub mod shared_lines;
 #[cfg(feature = "ablation")]
 pub mod studies;
 pub mod suite;

@@ -1,6 +1,9 @@
 //! Runs the benchmarks on yieldstore.
 
-use bench::{Adapter, report::Report, studies::Studies, suite::Suite, trace::Replay};
+use bench::{
+    Adapter, report::Report, shared_lines::SharedLines, studies::Studies, suite::Suite,
+    trace::Replay,
+};
 use clap::{Parser, Subcommand};
 
 /// Measures yieldstore's throughput and latency.
@@ -19,6 +22,8 @@ enum Other {
     Study(Studies),
     /// Replays a page trace under the engine's eviction policy and others
     Trace(Replay),
+    /// Counts the cache lines that an operation takes from another core. It needs Valgrind
+    SharedLines(SharedLines),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -27,5 +32,6 @@ fn main() -> anyhow::Result<()> {
         None => command.suite.run(&[Adapter::YIELDSTORE], Report::default()),
         Some(Other::Study(studies)) => studies.run(),
         Some(Other::Trace(replay)) => replay.run(),
+        Some(Other::SharedLines(count)) => count.run(),
     }
 }

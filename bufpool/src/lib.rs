@@ -73,7 +73,7 @@ mod stats;
 mod write;
 
 pub use attempt::{Attempt, Claim, EditClass, Stall};
-pub use cache::{Exclusive, FarMemory, Optimistic, Shared, watt};
+pub use cache::{Bookmark, Exclusive, FarMemory, Optimistic, Shared, watt};
 pub use eviction::TrackedScan;
 pub use files::Files;
 pub use page::{HEADER_LEN, PAGE_SIZE, Page, PageId, PageKind, PageMut, Redo, Space};

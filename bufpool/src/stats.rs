@@ -1,11 +1,7 @@
 //! What the pool counts.
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::Duration,
-};
+use std::time::Duration;
 
-use crossbeam_utils::CachePadded;
 use yieldstore_runtime::{Counters, Latencies, LatencyCounts};
 
 #[derive(Clone, Copy)]
@@ -27,8 +23,6 @@ pub(crate) enum Count {
 pub(crate) struct Tally {
     counters: Counters<10>,
     read_latencies: Latencies,
-    reads_in_flight: CachePadded<AtomicU64>,
-    peak_reads_in_flight: AtomicU64,
 }
 
 /// The pool's counters since it was opened. The public `yieldstore::Stats` documents each.
@@ -56,17 +50,8 @@ impl Tally {
         self.counters.add(count as usize, amount as u64);
     }
 
-    pub(crate) fn read_started(&self) {
-        self.add(Count::Reads, 1);
-        let in_flight = self.reads_in_flight.fetch_add(1, Relaxed) + 1;
-        if in_flight > self.peak_reads_in_flight.load(Relaxed) {
-            self.peak_reads_in_flight.fetch_max(in_flight, Relaxed);
-        }
-    }
-
     pub(crate) fn read_finished(&self, latency: Duration) {
         self.read_latencies.record(latency);
-        self.reads_in_flight.fetch_sub(1, Relaxed);
     }
 
     pub(crate) fn read_past_cache(&self, pages: usize, latency: Duration) {
@@ -74,7 +59,7 @@ impl Tally {
         (0..pages).for_each(|_| self.read_latencies.record(latency));
     }
 
-    pub(crate) fn snapshot(&self) -> Stats {
+    pub(crate) fn snapshot(&self, reads_in_flight: u64, peak_reads_in_flight: u64) -> Stats {
         let get = |count: Count| self.counters.get(count as usize);
         let (predicted_hits, far_hits) = (get(Count::PredictedHits), get(Count::FarHits));
         Stats {
@@ -89,8 +74,8 @@ impl Tally {
             checkpoints: get(Count::Checkpoints),
             stalls: get(Count::Stalls),
             read_latencies: self.read_latencies.counts(),
-            reads_in_flight: self.reads_in_flight.load(Relaxed),
-            peak_reads_in_flight: self.peak_reads_in_flight.load(Relaxed),
+            reads_in_flight,
+            peak_reads_in_flight,
         }
     }
 }

@@ -15,6 +15,8 @@ pub enum Technique {
     ScanForecast,
     /// Keeping the history of evicted pages.
     Ghosts,
+    /// Valuing a page's history by what such histories have led to, and not by WATT's rates.
+    Calibration,
     /// Starting a scan's reads before it needs them.
     ReadAhead,
     /// Evicting what a lone, large scan leaves behind.

@@ -54,7 +54,7 @@ pub mod sim;
 mod sync;
 pub mod test_hooks;
 
-pub use backend::{Access, Destination, Priority, Target};
+pub use backend::{Access, Destination, Priority, ReadJob, Target};
 pub use error::{Error, ErrorKind, Result};
 pub use executor::{
     Host, JoinHandle, Runtime, Waited, block_on, block_on_within, wake_to_wait_for,

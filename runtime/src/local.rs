@@ -17,6 +17,7 @@ struct Local {
     random: Cell<u64>,
     budget: Cell<u32>,
     is_engine_thread: Cell<bool>,
+    is_starved: Cell<bool>,
 }
 
 thread_local! {
@@ -26,6 +27,7 @@ thread_local! {
             random: Cell::new(0),
             budget: Cell::new(BUDGET),
             is_engine_thread: Cell::new(false),
+            is_starved: Cell::new(false),
         }
     };
 }
@@ -53,6 +55,17 @@ pub(crate) fn mark_engine_thread() {
 /// Whether some runtime started this thread. Blocking it could hold up the very work it waits for.
 pub(crate) fn is_engine_thread() -> bool {
     LOCAL.with(|local| local.is_engine_thread.get())
+}
+
+/// Tells the thread's next optimistic read that those before it have kept failing.
+pub fn note_starved() {
+    LOCAL.with(|local| local.is_starved.set(true));
+}
+
+/// Whether [`note_starved`] has been called since the last call of this.
+#[inline]
+pub fn take_starved() -> bool {
+    LOCAL.with(|local| local.is_starved.take())
 }
 
 /// A fast pseudo-random number for sampling. The simulator seeds it.

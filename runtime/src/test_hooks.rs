@@ -29,6 +29,7 @@ rare_paths! {
     UnfinishedPutUndone,
     InnerNodesMerged,
     RootPulledUp,
+    PageFromOwnGroup,
     MissWaitedForFrame,
     WriterThrottled,
     WriterWaitedForCollector,

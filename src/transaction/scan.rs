@@ -38,6 +38,10 @@ pub struct Scan<'t>(ProcessBound<State<'t>>);
 
 type Row = yieldstore_runtime::Result<Option<(Bytes, Bytes)>>;
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a short scan should allocate nothing for its cursor"
+)]
 enum State<'t> {
     /// No row has been asked for, so the range and the direction can still change.
     Planned {
@@ -150,12 +154,10 @@ impl State<'_> {
         visit: &mut impl FnMut(&[u8], &[u8]) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
         self.begin();
-        if let State::Ready(cursor) = self {
-            while let Step::Row(index) = cursor.try_next() {
-                cursor.lend_row(index, scratch, &mut *visit)?;
-            }
+        match self {
+            State::Ready(cursor) => cursor.visit_at_hand(scratch, visit),
+            _ => ControlFlow::Continue(()),
         }
-        ControlFlow::Continue(())
     }
 
     #[inline]

@@ -265,6 +265,12 @@ fn histories_of_deferred_commits_are_snapshot_isolated() {
 }
 
 #[test]
+fn histories_on_sixty_four_workers_are_snapshot_isolated() {
+    let manner = Manner { isolation: Isolation::Snapshot, waits: true };
+    run(exercise(common::small().workers(64), 8, false, manner));
+}
+
+#[test]
 fn histories_of_large_values_under_cache_pressure_are_snapshot_isolated() {
     run(exercise(common::small().log_size(2 << 20), 512, true, Manner::default()));
 }

@@ -49,11 +49,12 @@ fn settled(setup: &Setup) -> Result<(StudyTable, u64)> {
 }
 
 pub(super) fn zipfian(setup: &Setup) -> Result<Vec<Finding>> {
-    let [hits] = setup.compare(&[ScanForecast, Ghosts, InnerPriority, Recycling], || {
-        let (table, lookups) = settled(setup)?;
-        let hits = table.look_up(Keys::Zipfian, lookups)?;
-        table.close([hits])
-    })?;
+    let [hits] =
+        setup.compare(&[ScanForecast, Calibration, Ghosts, InnerPriority, Recycling], || {
+            let (table, lookups) = settled(setup)?;
+            let hits = table.look_up(Keys::Zipfian, lookups)?;
+            table.close([hits])
+        })?;
     Ok(vec![Finding::new("hit rate", hits, percent)])
 }
 

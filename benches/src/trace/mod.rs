@@ -93,7 +93,7 @@ fn contenders(
         ("LRU-2".into(), Box::new(Ranked::lru_2(frames, trace))),
         ("ARC".into(), Box::new(arc::Arc::new(frames, pages))),
         ("Sampled frequency".into(), Box::new(Sampled::new(frames, pages))),
-        ("WATT without ghosts".into(), Box::new(Watt::new(frames, trace, WRITE_WEIGHT, false)?)),
+        ("WATT, not calibrated".into(), Box::new(Watt::new(frames, trace, WRITE_WEIGHT, false)?)),
         ("yieldstore".into(), Box::new(Watt::new(frames, trace, WRITE_WEIGHT, true)?)),
     ];
     for weight in [0.0, 4.0, 16.0].into_iter().filter(|_| has_writes) {
@@ -151,6 +151,22 @@ mod tests {
         assert_eq!(misses("LRU"), one_off + 50 * 400);
         for name in ["LRU-2", "ARC", "yieldstore"] {
             assert!(misses(name) < one_off + 2000, "{name}: {}", misses(name));
+        }
+    }
+
+    #[test]
+    fn the_engine_keeps_up_with_arc_where_recency_counts_and_where_it_misleads() {
+        let scatter =
+            |time: u64| time.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(23) % 999_983;
+        let newest = (0..200_000).map(|time| 1500 + time / 5 - scatter(time) % 1500);
+        let in_a_loop = (0..200_000).map(|time| time % 2000);
+        let twice_and_never_again = (0..200_000).map(|time| time / 2 + time % 2 * 400);
+        let traces: [Vec<u64>; 3] =
+            [newest.collect(), in_a_loop.collect(), twice_and_never_again.collect()];
+        for trace in traces {
+            let misses = misses(trace.into_iter().map(|page| page + 1), 1000);
+            let (ours, arcs) = (misses("yieldstore"), misses("ARC"));
+            assert!(ours <= arcs + arcs / 50, "{ours} and {arcs}");
         }
     }
 }

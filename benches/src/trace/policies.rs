@@ -132,7 +132,7 @@ pub(super) struct Watt<'t> {
     ids: &'t [u64],
     histories: Vec<History>,
     write_weight: f32,
-    keeps_ghosts: bool,
+    is_calibrated: bool,
 }
 
 impl<'t> Watt<'t> {
@@ -140,12 +140,12 @@ impl<'t> Watt<'t> {
         frames: usize,
         trace: &'t Trace,
         write_weight: f32,
-        keeps_ghosts: bool,
+        is_calibrated: bool,
     ) -> Result<Self> {
         let histories = trace.ids.iter().map(|_| History::default()).collect();
         let watt = watt::Watt::new(frames)?;
         let frames = Frames::new(frames);
-        Ok(Self { frames, watt, ids: &trace.ids, histories, write_weight, keeps_ghosts })
+        Ok(Self { frames, watt, ids: &trace.ids, histories, write_weight, is_calibrated })
     }
 }
 
@@ -155,14 +155,21 @@ impl Policy for Watt<'_> {
         let histories = &self.histories;
         let id = |page| PageId::data(self.ids[page]);
         if !is_hit {
-            let value = |page: usize| histories[page].value(watt.now(), self.write_weight);
+            let Frames { pages, rng, .. } = &mut self.frames;
+            watt.learn_if_due(pages.len(), || {
+                Some(&histories[pages[rng.random_range(0..pages.len())]])
+            });
+            let value = |page: usize| match self.is_calibrated {
+                true => watt.value(&histories[page], self.write_weight),
+                false => histories[page].rate(watt.now(), self.write_weight),
+            };
             self.frames.admit(access.page, value, evicted);
-            for &page in evicted.iter().filter(|_| self.keeps_ghosts) {
+            for &page in &*evicted {
                 watt.retire(id(page), &histories[page]);
             }
             watt.admit(id(access.page), &histories[access.page]);
         }
-        histories[access.page].record_access(watt.now());
+        watt.record_access(&histories[access.page]);
         if access.is_write {
             histories[access.page].record_write(watt.now());
         }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use crossbeam_utils::CachePadded;
-use yieldstore_runtime::{HUGE_PAGE_SIZE, Mapping, Result};
+use yieldstore_runtime::{HUGE_PAGE_SIZE, Mapping, Result, local, test_hooks};
 
 use super::{FarMemory, table::EntryIndex};
 use crate::page::{PAGE_SIZE, Page, PageId, Places};
@@ -17,6 +17,11 @@ pub(crate) const CREATION_RESERVE: usize = 16;
 /// How many words of free bits a search reads beside the preferred frame, and then all over the arena.
 const NEARBY_WORDS: usize = 8;
 const SCATTERED_WORDS: usize = 128;
+
+/// Threads change the shared count of free frames by up to this many at once. What they hold back stays
+/// below one frame in `FRAMES_PER_CLAIM`.
+const MAX_BATCH: usize = 16;
+const FRAMES_PER_CLAIM: usize = 256;
 
 /// The memory that a frame lies in.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -49,6 +54,9 @@ pub(crate) struct Arena {
     free_bits: Box<[AtomicU64]>,
     /// Never more than the bits that are set, so whoever lowers it is sure to find one.
     free: CachePadded<AtomicUsize>,
+    /// For each worker, the free frames that it may take and that `free` leaves out.
+    claims: Box<[CachePadded<AtomicUsize>]>,
+    batch: usize,
 }
 
 impl Frames {
@@ -67,8 +75,8 @@ impl Frames {
         Ok(Self {
             pages,
             owners,
-            near: Arena::new(0, near_len, near_target),
-            far: Arena::new(first_far, far_len, far_target),
+            near: Arena::new(0, near_len, near_target, workers),
+            far: Arena::new(first_far, far_len, far_target, workers),
         })
     }
 
@@ -121,7 +129,7 @@ impl Frames {
 }
 
 impl Arena {
-    fn new(first: usize, len: usize, free_target: usize) -> Self {
+    fn new(first: usize, len: usize, free_target: usize, workers: usize) -> Self {
         let word = |at: usize| AtomicU64::new(u64::MAX >> 64usize.saturating_sub(len - at));
         let free_bits = (0..len).step_by(64).map(word).collect();
         Self {
@@ -131,7 +139,14 @@ impl Arena {
             free_target,
             free_bits,
             free: CachePadded::new(AtomicUsize::new(len)),
+            claims: (0..workers).map(|_| CachePadded::default()).collect(),
+            batch: (len / FRAMES_PER_CLAIM / workers).clamp(test_hooks::scaled(1, 2), MAX_BATCH),
         }
+    }
+
+    /// By how many frames each worker may leave a shared count wrong, plus one.
+    pub(super) fn batch(&self) -> usize {
+        self.batch
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -169,8 +184,8 @@ impl Arena {
     /// Takes the frame that the page prefers if that is free, and otherwise any. It fails rather
     /// than leave fewer than `reserve` frames free.
     pub(crate) fn take(&self, id: PageId, reserve: usize) -> Option<usize> {
-        // Lowering the count first secures a frame, so the endless search below always ends.
-        self.free.fetch_update(AcqRel, Relaxed, |free| (free > reserve).then(|| free - 1)).ok()?;
+        // A frame is secured first, so the endless search below always ends.
+        self.secure_frame(reserve)?;
         let place = self.places.of(id);
         if self.is_free(self.first + place) && self.claim(self.first + place) {
             return Some(self.first + place);
@@ -187,6 +202,24 @@ impl Arena {
         })
     }
 
+    fn own_claims(&self) -> &AtomicUsize {
+        &self.claims[local::thread_index() % self.claims.len()]
+    }
+
+    fn secure_frame(&self, reserve: usize) -> Option<()> {
+        let claims = self.own_claims();
+        if self.free() >= reserve
+            && claims.fetch_update(AcqRel, Relaxed, |held| held.checked_sub(1)).is_ok()
+        {
+            return Some(());
+        }
+        let wanted = |free: usize| if free > reserve + 2 * self.batch { self.batch } else { 1 };
+        let lower = |free| (free > reserve).then(|| free - wanted(free));
+        let free = self.free.fetch_update(AcqRel, Relaxed, lower).ok()?;
+        claims.fetch_add(wanted(free) - 1, Release);
+        Some(())
+    }
+
     fn claim(&self, frame: usize) -> bool {
         let (word, bit) = self.bit(frame);
         word.fetch_and(!bit, Acquire) & bit != 0
@@ -195,7 +228,11 @@ impl Arena {
     fn release(&self, frame: usize) {
         let (word, bit) = self.bit(frame);
         word.fetch_or(bit, Release);
-        self.free.fetch_add(1, Release);
+        // While frames are scarce, those who wait for one have to learn of it at once.
+        let claims = self.own_claims();
+        if claims.fetch_add(1, AcqRel) + 1 >= self.batch || self.free() <= 2 * CREATION_RESERVE {
+            self.free.fetch_add(claims.swap(0, AcqRel), Release);
+        }
     }
 
     fn bit(&self, frame: usize) -> (&AtomicU64, u64) {

@@ -3,7 +3,13 @@
 
 use std::{marker::PhantomData, ops::Deref};
 
-use super::{PageCache, latch::Version, table::Entry};
+use yieldstore_runtime::local;
+
+use super::{
+    PageCache,
+    latch::Version,
+    table::{Entry, EntryIndex},
+};
 use crate::{
     attempt::{Attempt, Stall},
     page::{PAGE_SIZE, Page, PageId, PageMut},
@@ -18,6 +24,13 @@ pub struct Optimistic<'a> {
     page: &'a Page,
     version: Version,
     not_send: NotSend,
+}
+
+/// An [`Optimistic`] guard that can be kept across an await.
+#[derive(Clone, Copy)]
+pub struct Bookmark {
+    pub(super) entry: EntryIndex,
+    pub(super) version: Version,
 }
 
 /// A page that nobody can change.
@@ -54,6 +67,18 @@ impl<'a> Optimistic<'a> {
     #[inline(always)]
     pub fn validate(&self) -> Attempt<()> {
         if self.entry.latch().validate(self.version) { Ok(()) } else { Err(Stall::Retry) }
+    }
+
+    #[inline]
+    pub(super) fn bookmark(&self, cache: &PageCache) -> Bookmark {
+        Bookmark { entry: cache.table().index_of(self.entry), version: self.version }
+    }
+
+    /// Keeps writers out of the page if the attempts before this one have kept failing, so that a page
+    /// which changes all the time cannot starve its readers.
+    #[inline]
+    pub fn share_if_starved(self) -> Attempt<Option<Shared<'a>>> {
+        if local::take_starved() { self.share().map(Some) } else { Ok(None) }
     }
 
     /// Latches the page exclusively if it has not changed.

@@ -1,11 +1,7 @@
 //! The path from a page id to its frame, and every way in which a page enters, moves or leaves.
 
-use std::{
-    fmt,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::fmt;
 
-use crossbeam_utils::CachePadded;
 use yieldstore_runtime::{
     Error, Poison, Result,
     ablation::{self, Technique},
@@ -16,9 +12,9 @@ use yieldstore_runtime::{
 use yieldstore_wal::Gsn;
 
 use super::{
-    CREATION_RESERVE, Entry, EntryIndex, Exclusive, FarMemory, Flags, Lookup, Optimistic, Shared,
-    Tier, evictor_calls::EvictorCalls, far::TierPolicy, frames::Frames, latch::Version,
-    table::PageTable, unclean::UncleanPages, watt::Watt,
+    Bookmark, CREATION_RESERVE, Entry, EntryIndex, Exclusive, FarMemory, Flags, Lookup, Optimistic,
+    Shared, Tier, evictor_calls::EvictorCalls, far::TierPolicy, frames::Frames, latch::Version,
+    rough_count::RoughCount, table::PageTable, unclean::UncleanPages, watt::Watt,
 };
 use crate::{
     attempt::{Attempt, Stall},
@@ -42,7 +38,7 @@ pub(crate) struct PageCache {
     tier_policy: TierPolicy,
     unclean: UncleanPages,
     /// The number of pages that are [`Flags::LEASED`].
-    leases: CachePadded<AtomicUsize>,
+    leases: RoughCount,
     evictor_calls: EvictorCalls,
     favours: fn(&Page) -> bool,
     paths: SpacePaths,
@@ -62,14 +58,14 @@ impl PageCache {
         assert!(frames.len() < 1 << 30, "entries are indexed by 32 bits");
         // An epoch is sized for the near tier, so that its pages can be told apart. Beside a very
         // large far tier it is longer, or the 16-bit clock would wrap during one far page's stay.
-        let watt = Watt::new(frames.near().len().max(frames.len() / 8))?;
+        let watt = Watt::new(frames.near().len().max(frames.len() / 4))?;
         Ok(Self {
             table: PageTable::new(frames.len())?,
             unclean: UncleanPages::new(frames.len()),
+            leases: RoughCount::new(workers, frames.near().batch()),
             frames,
             watt,
             tier_policy: TierPolicy::new(far_memory, workers),
-            leases: CachePadded::default(),
             evictor_calls: EvictorCalls::new(workers),
             favours,
             paths,
@@ -128,7 +124,7 @@ impl PageCache {
             prefetch(page);
         }
         let (entry, version) = self.translate(id)?;
-        entry.history().record_access(self.watt.now());
+        self.watt.record_access(entry.history());
         if ablation::uses(Technique::Prediction) && entry.frame() == predicted {
             self.tally.add(Count::PredictedHits, 1);
             Ok(Optimistic::new(entry, page, version))
@@ -149,6 +145,19 @@ impl PageCache {
         };
         self.tally.add(count, 1);
         Ok(Optimistic::new(entry, self.page_of(entry), version))
+    }
+
+    #[inline]
+    pub(crate) fn bookmark(&self, page: &Optimistic<'_>) -> Bookmark {
+        page.bookmark(self)
+    }
+
+    /// Goes on with an optimistic read, unless the page has changed, moved or left since.
+    #[inline]
+    pub(crate) fn resume(&self, bookmark: Bookmark) -> Option<Optimistic<'_>> {
+        let entry = self.table.entry(bookmark.entry);
+        let page = Optimistic::new(entry, self.page_of(entry), bookmark.version);
+        page.validate().is_ok().then_some(page)
     }
 
     /// Latches a page exclusively, and checks that it is of the expected kind.
@@ -235,7 +244,7 @@ impl PageCache {
             return self.tally.add(Count::PagesMoved, 1);
         }
         let occupant = self.table.entry(self.frames.owner(preferred));
-        let value = |entry: &Entry| entry.history().value(self.watt.now(), 0.0);
+        let value = |entry: &Entry| entry.history().rate(self.watt.now(), 0.0);
         if value(entry) > SWAP_MARGIN * value(occupant) && occupant.latch().try_lock() {
             // The frame's owner was only a hint, which the latch now lets us check.
             if occupant.page().is_some() && occupant.frame() == preferred {
@@ -304,7 +313,7 @@ impl PageCache {
         match self.table.find(id) {
             Lookup::Absent => {}
             Lookup::Found(entry, version) => {
-                entry.history().record_access(self.watt.now());
+                self.watt.record_access(entry.history());
                 return Optimistic::new(entry, self.page_of(entry), version).upgrade();
             }
             // This is no `Miss`, whose read must succeed: the page may never have been written.
@@ -314,7 +323,7 @@ impl PageCache {
         let frame = self.take_near_frame(id, 0).ok_or(Stall::NoFrame)?;
         let flags = if fresh { Flags::FRESH } else { Flags::NONE };
         let entry = self.install(id, frame, flags).ok_or(Stall::Retry)?;
-        entry.history().record_access(self.watt.now());
+        self.watt.record_access(entry.history());
         // An edit logs the page's previous GSN, and the frame still holds that of another page.
         PageMut::latched(self.frames.page(frame)).stamp(Gsn::ZERO);
         Ok(Exclusive::blank(entry, self.frames.page(frame), self))
@@ -324,7 +333,7 @@ impl PageCache {
     /// [`end_read`](Self::end_read). If the page is there already, the frame goes back.
     pub(crate) fn begin_read(&self, id: PageId, frame: usize) -> Option<&Entry> {
         let entry = self.install(id, frame, Flags::LOADING | Flags::LEASED)?;
-        self.leases.fetch_add(1, Relaxed);
+        self.leases.add(1);
         Some(entry)
     }
 
@@ -367,14 +376,14 @@ impl PageCache {
     }
 
     pub(crate) fn leases(&self) -> usize {
-        self.leases.load(Relaxed)
+        self.leases.get()
     }
 
     /// If the lease has expired, this may end that of a later read into the same entry. At worst that
     /// page is then evicted too early and read again.
     pub(crate) fn end_lease(&self, entry: &Entry) {
         if entry.state().end_lease() {
-            self.leases.fetch_sub(1, Relaxed);
+            self.leases.add(-1);
         }
     }
 

@@ -1,5 +1,6 @@
 //! WATT (Write-Aware Timestamp Tracking): what a page is worth, judged by when it was last read and
-//! written. Time is counted in *epochs*, and one passes each time a quarter of the cache is replaced.
+//! written. Time is counted in *epochs*, and one passes each time a sixteenth of the cache is replaced.
+//! The `calibration` module turns such a history into the hits to expect.
 //!
 //! It depends on nothing else in the pool, so a trace simulator can drive it.
 
@@ -13,6 +14,7 @@ use yieldstore_runtime::{
 };
 use zerocopy::FromZeros;
 
+use super::calibration::{Calibration, Standing};
 use crate::page::PageId;
 
 /// The most pages that are sampled at once. Their cache misses overlap.
@@ -29,7 +31,13 @@ const WEIGHTS: [f32; 12] = [0.1, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 1.0, 2.0, 3.
 /// A *ghost* is the history of an evicted page. More of them would break the bound on memory.
 const GHOSTS_PER_FRAME: usize = 4;
 /// The count of arrivals is updated about this many times an epoch.
-const STEPS_PER_EPOCH: u64 = 128;
+const STEPS_PER_EPOCH: u64 = 32;
+const EPOCHS_PER_TURNOVER: u64 = 16;
+const EPOCHS_PER_LESSON: u16 = 2;
+/// A lesson looks at this many cached pages at most, and at four times as many ghosts.
+const CENSUS_LEN: usize = 2048;
+/// In a larger cache, only a sample of the uses is counted, so that cores seldom write the same line.
+const FRAMES_COUNTED: usize = 16 << 10;
 
 /// The policy's clock, and what it remembers of evicted pages.
 pub struct Watt {
@@ -40,6 +48,11 @@ pub struct Watt {
     arrivals_per_epoch: u64,
     /// Indexed by a hash of the page id. A newcomer replaces whoever is there.
     ghosts: Mapping<Ghost>,
+    calibration: Calibration,
+    /// One use in this many is counted.
+    use_odds: usize,
+    /// The epoch of the last lesson.
+    learned: AtomicU16,
 }
 
 #[derive(FromZeros)]
@@ -55,8 +68,11 @@ impl Watt {
         Ok(Self {
             now: CachePadded::new(AtomicU16::new(1)),
             arrivals: CachePadded::default(),
-            arrivals_per_epoch: (frames as u64 / 4).max(1),
+            arrivals_per_epoch: (frames as u64 / EPOCHS_PER_TURNOVER).max(1),
             ghosts: Mapping::zeroed(frames * GHOSTS_PER_FRAME)?,
+            calibration: Calibration::new(frames),
+            use_odds: frames.div_ceil(FRAMES_COUNTED),
+            learned: AtomicU16::new(1),
         })
     }
 
@@ -76,7 +92,66 @@ impl Watt {
         let ghost = self.ghost(id);
         let known = ghost.page.load(Relaxed) == id.to_bits() && ablation::uses(Technique::Ghosts);
         history.store(if known { ghost.history.load() } else { [0; 3] });
+        if known {
+            ghost.page.store(0, Relaxed);
+        }
         self.count_arrival();
+    }
+
+    /// Notes an access. It stores nothing if the page has already had one in this epoch.
+    #[inline(always)]
+    pub fn record_access(&self, history: &History) {
+        let now = self.now();
+        if history.accesses[0].load(Relaxed) as u16 != now {
+            self.record_new_access(history, now);
+        }
+    }
+
+    #[inline(never)]
+    fn record_new_access(&self, history: &History, now: u16) {
+        if local::random_below(self.use_odds) == 0
+            && let Some(standing) = history.standing(now)
+        {
+            self.calibration.count_uses(standing, self.use_odds as u32);
+        }
+        history.record_access(now);
+    }
+
+    /// The reads that keeping a page for one more epoch is expected to save. Each write that it saves
+    /// counts as `write_weight` reads.
+    #[inline]
+    pub fn value(&self, history: &History, write_weight: f32) -> f32 {
+        let now = self.now();
+        if !ablation::uses(Technique::Calibration) {
+            return history.rate(now, write_weight);
+        }
+        history.standing(now).map_or(0.0, |standing| {
+            self.calibration.value(standing) * (1.0 + write_weight * history.write_share(now))
+        })
+    }
+
+    /// Brings the values up to date, if that is due. `draw` gives the history of one of `slots` places
+    /// chosen at random, if that place has a page.
+    pub fn learn_if_due<'h>(&self, slots: usize, mut draw: impl FnMut() -> Option<&'h History>) {
+        let now = self.now();
+        let last = self.learned.load(Relaxed);
+        let epochs = now.wrapping_sub(last);
+        // A thread that has read the clock long ago finds the last lesson in the future.
+        if !(EPOCHS_PER_LESSON..u16::MAX / 2).contains(&epochs)
+            || self.learned.compare_exchange(last, now, Relaxed, Relaxed).is_err()
+        {
+            return;
+        }
+        let draws = slots.div_ceil(4).min(CENSUS_LEN);
+        let cached = (0..draws).filter_map(|_| draw()?.standing(now));
+        // Ghosts lie where their hash says, so any stretch of them is a fair sample.
+        let len = (4 * draws).min(self.ghosts.len());
+        let stretch = &self.ghosts[local::random_below(self.ghosts.len() - len + 1)..][..len];
+        let evicted = stretch.iter().filter(|ghost| ghost.page.load(Relaxed) != 0);
+        let evicted = evicted.filter_map(|ghost| ghost.history.standing(now));
+        let cached = cached.map(|standing| (standing, slots as f32 / draws as f32));
+        let evicted = evicted.map(|standing| (standing, self.ghosts.len() as f32 / len as f32));
+        self.calibration.learn(epochs, cached.chain(evicted));
     }
 
     /// Moves the clock on by one page. Only one call in `step`, chosen at random, adds to the shared
@@ -134,9 +209,7 @@ pub struct History {
 }
 
 impl History {
-    /// Stores nothing if the page has already been accessed in this epoch.
-    #[inline(always)]
-    pub fn record_access(&self, now: u16) {
+    fn record_access(&self, now: u16) {
         let newer = self.accesses[0].load(Relaxed);
         if newer as u16 != now {
             self.accesses[0].store(newer << 16 | u64::from(now), Relaxed);
@@ -144,7 +217,7 @@ impl History {
         }
     }
 
-    /// The same for a change.
+    /// Stores nothing if the page has already been changed in this epoch.
     #[inline]
     pub fn record_write(&self, now: u16) {
         let writes = self.writes.load(Relaxed);
@@ -153,10 +226,32 @@ impl History {
         }
     }
 
-    /// The uses to expect in an epoch: the highest rate over the last `i` accesses for any `i`, plus
-    /// the same for writes. The loop has no branches, so it runs in vector registers.
     #[inline]
-    pub fn value(&self, now: u16, write_weight: f32) -> f32 {
+    fn standing(&self, now: u16) -> Option<Standing> {
+        let [newer, older, _] = self.load();
+        (newer as u16 != 0).then(|| Standing::new(zerocopy::transmute!([newer, older]), now))
+    }
+
+    /// The share of the last four accesses that came with a write.
+    #[inline]
+    fn write_share(&self, now: u16) -> f32 {
+        let [accesses, _, writes] = self.load();
+        if writes == 0 {
+            return 0.0;
+        }
+        let ages = |word: u64| {
+            let epochs: [u16; 4] = zerocopy::transmute!(word);
+            epochs.into_iter().filter(|&epoch| epoch != 0).map(|epoch| now.wrapping_sub(epoch))
+        };
+        let oldest = ages(accesses).max().unwrap_or(0);
+        let writes = ages(writes).filter(|&age| age <= oldest).count();
+        (writes as f32 / ages(accesses).count().max(1) as f32).min(1.0)
+    }
+
+    /// WATT's estimate of the uses in an epoch: the highest rate over the last `i` accesses for any `i`,
+    /// plus the same for writes. The loop has no branches, so it runs in vector registers.
+    #[inline]
+    pub fn rate(&self, now: u16, write_weight: f32) -> f32 {
         let stamps: [u16; 12] = zerocopy::transmute!(self.load());
         let rates: [f32; 12] = std::array::from_fn(|at| {
             let weight = if stamps[at] == 0 { 0.0 } else { WEIGHTS[at] };
@@ -203,16 +298,26 @@ mod tests {
     }
 
     #[test]
-    fn the_value_is_the_best_rate_of_access_plus_the_best_rate_of_writing() {
-        assert_eq!(history(&[10, 10, 10], &[]).value(10, 1.0), 0.1);
-        assert_eq!(history(&[1, 7, 9], &[]).value(10, 1.0), 2.0 / 4.0);
-        assert_eq!(history(&[1, 7, 9], &[7]).value(10, 1.0), 2.0 / 4.0 + 1.0 / 4.0);
-        assert_eq!(history(&[1, 2, 3, 4, 5, 6, 7, 8, 9], &[]).value(17, 1.0), 8.0 / 16.0);
+    fn the_rate_is_the_best_rate_of_access_plus_the_best_rate_of_writing() {
+        assert_eq!(history(&[10, 10, 10], &[]).rate(10, 1.0), 0.1);
+        assert_eq!(history(&[1, 7, 9], &[]).rate(10, 1.0), 2.0 / 4.0);
+        assert_eq!(history(&[1, 7, 9], &[7]).rate(10, 1.0), 2.0 / 4.0 + 1.0 / 4.0);
+        assert_eq!(history(&[1, 2, 3, 4, 5, 6, 7, 8, 9], &[]).rate(17, 1.0), 8.0 / 16.0);
+    }
+
+    #[test]
+    fn a_page_is_worth_more_the_more_of_its_accesses_were_writes() {
+        let watt = Watt::new(1024).unwrap();
+        watt.now.store(10, Relaxed);
+        let value = |writes: &[u16]| watt.value(&history(&[3, 5, 7, 8, 9], writes), 1.0);
+        assert_eq!(value(&[3]), value(&[]));
+        assert_eq!(value(&[5, 9]), 1.5 * value(&[]));
+        assert_eq!(value(&[5, 7, 8, 9]), 2.0 * value(&[]));
     }
 
     #[test]
     fn ages_survive_the_clock_wrapping() {
-        assert_eq!(history(&[u16::MAX, 1], &[]).value(2, 1.0), 2.0 / 4.0);
+        assert_eq!(history(&[u16::MAX, 1], &[]).rate(2, 1.0), 2.0 / 4.0);
     }
 
     #[test]
@@ -220,7 +325,7 @@ mod tests {
         let (watt, returned) = (Watt::new(1024).unwrap(), History::default());
         watt.retire(PageId::data(7), &history(&[1, 7, 9], &[7]));
         watt.admit(PageId::data(7), &returned);
-        assert_eq!(returned.value(10, 1.0), 0.75);
+        assert_eq!(returned.rate(10, 1.0), 0.75);
         watt.admit(PageId::data(8), &returned);
         assert!(returned.is_empty());
     }

@@ -160,6 +160,10 @@ impl Evictor {
         }
         let arena = frames.arena(tier);
         let entries = cache.table().entries();
+        cache.watt().learn_if_due(entries.len(), || {
+            let entry = &entries[local::random_below(entries.len())];
+            entry.page().map(|_| entry.history())
+        });
         let valuation = Valuation::new(cache, &self.forecast);
         let draw = |_| {
             if frames.far().len() == 0 {
@@ -198,7 +202,7 @@ impl Evictor {
         };
         let try_queue = |number: u64| match cache.table().find(PageId::new(id.space(), number)) {
             Lookup::Found(entry, _) => {
-                entry.history().value(cache.watt().now(), WRITE_WEIGHT) <= 2.0 * value
+                cache.watt().value(entry.history(), WRITE_WEIGHT) <= 2.0 * value
                     && self.write_back.try_queue(cache, entry)
             }
             _ => false,

@@ -22,8 +22,8 @@ use crate::{
     page::PageId,
 };
 
-/// What a scan's visit is worth in its own epoch: a tenth of a lookup's, so it only breaks ties.
-const VISIT_WEIGHT: f32 = 0.01;
+/// What a scan's visit is worth in its own epoch. It is so little that it only breaks ties.
+const VISIT_WEIGHT: f32 = 1e-5;
 /// A lone scan keeps what it reads until that is one part in this many of the cache.
 const KEPT_SHARE: usize = 16;
 const MAX_READ_AHEAD: usize = 1024;
@@ -188,7 +188,7 @@ impl TrackedScan<'_> {
         }
         let epoch = cache.watt().now();
         if !ablation::uses(Technique::ScanForecast) {
-            return entry.history().record_access(epoch);
+            return cache.watt().record_access(entry.history());
         }
         // The entry is not latched. If it goes to another page meanwhile, that page is misjudged for a
         // while. Both stores are skipped where they would change nothing, to keep the lines shared.

@@ -22,7 +22,7 @@ impl<'a> Valuation<'a> {
     /// The uses to expect of a page in an epoch: the higher of what its past and the scans say.
     pub(super) fn value(&self, entry: &Entry) -> f32 {
         let is_favoured = entry.has(Flags::FAVOURED) && ablation::uses(Technique::InnerPriority);
-        let past = entry.history().value(self.cache.watt().now(), WRITE_WEIGHT);
+        let past = self.cache.watt().value(entry.history(), WRITE_WEIGHT);
         (past * if is_favoured { FAVOUR } else { 1.0 }).max(self.scans.value(self.cache, entry))
     }
 }

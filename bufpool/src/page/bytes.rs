@@ -175,6 +175,14 @@ impl Page {
         unsafe { self.bytes() }
     }
 
+    /// The same, together with the page for reading.
+    #[inline]
+    pub fn private_parts(&mut self) -> (&Self, &[u8; PAGE_SIZE]) {
+        // SAFETY: The unique borrow excludes every other writer, and outside this crate a shared
+        // reference to a page gives no way to store to it.
+        (self, unsafe { self.bytes() })
+    }
+
     pub(crate) fn words(&self) -> &[AtomicU64] {
         &self.0
     }

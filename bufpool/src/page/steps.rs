@@ -17,6 +17,8 @@ pub(crate) const FORMAT: u8 = 1;
 pub(crate) const PATCH: u8 = 2;
 /// Calls [`Redo`]. Followed by a length and the argument.
 pub(crate) const CUSTOM: u8 = 3;
+/// Like [`PATCH`], with the length in the tag's other bits.
+pub(crate) const SHORT_PATCH: u8 = 0x80;
 
 /// The part of a record that concerns one page.
 #[derive(Clone, Copy)]
@@ -72,8 +74,10 @@ pub(crate) fn apply(
     while let Some(tag) = steps.u8() {
         match tag {
             FORMAT => page.format(id, PageKind(steps.u8()?)),
-            PATCH => {
-                let (offset, len) = (usize::from(steps.u16()?), usize::from(steps.u16()?));
+            PATCH | SHORT_PATCH.. => {
+                let offset = usize::from(steps.u16()?);
+                let len =
+                    if tag == PATCH { steps.u16()?.into() } else { usize::from(tag - SHORT_PATCH) };
                 (offset >= HEADER_LEN && offset + len <= PAGE_SIZE).then_some(())?;
                 page.write(offset, steps.bytes(len)?);
             }

@@ -75,7 +75,7 @@ impl Pool {
             loader: Arc::new(Loader::new(files.clone(), runtime.clone(), this.clone())),
             forecast,
             throttle,
-            allocator: Allocator::new(files.clone()),
+            allocator: Allocator::new(files.clone(), logs),
             volume: Volume::new(files.clone(), checkpointer.clone(), poison.clone()),
             checkpointer,
             direct: Arc::new(direct),
@@ -102,7 +102,7 @@ impl Pool {
         for (worker, writer) in join_all(writers).await.into_iter().enumerate() {
             let writer = writer?;
             let (pool, write_back) = (self.arc(), write_back.clone());
-            let task = async move { write_back.run(&pool.cache, writer).await };
+            let task = async move { write_back.run(&pool.cache, worker, writer).await };
             self.runtime.spawn_vital(worker, &self.poison, task);
         }
         Ok(write_back)

@@ -18,7 +18,7 @@ use yieldstore_wal::{Cut, LogId, Wal};
 
 use crate::{
     attempt::{Attempt, Claim, EditClass, Stall},
-    cache::{Exclusive, FarMemory, Optimistic, PageCache},
+    cache::{Bookmark, Exclusive, FarMemory, Optimistic, PageCache},
     eviction::{ScanForecast, TrackedScan},
     files::Files,
     page::{Page, PageId, PageKind, Redo, Space},
@@ -100,6 +100,18 @@ impl Pool {
     #[inline]
     pub fn glance(&self, id: PageId) -> Attempt<Optimistic<'_>> {
         self.cache.glance(id)
+    }
+
+    /// Puts an optimistic read aside.
+    #[inline]
+    pub fn bookmark(&self, page: &Optimistic<'_>) -> Bookmark {
+        self.cache.bookmark(page)
+    }
+
+    /// Goes on with such a read, unless the page has changed, moved or left the cache since.
+    #[inline]
+    pub fn resume(&self, bookmark: Bookmark) -> Option<Optimistic<'_>> {
+        self.cache.resume(bookmark)
     }
 
     /// Latches a page exclusively, and checks that it is of the expected kind.
@@ -273,6 +285,14 @@ impl Pool {
         self.allocator.find_pages(&self.cache, self.editor(), log, count)
     }
 
+    /// Finds one free page for a split. Writers on different logs may get theirs from different bitmaps.
+    pub fn find_node_page(&self, log: LogId) -> Attempt<Allocation<'_>> {
+        if self.is_short_of_room() {
+            return self.find_pages(log, 1);
+        }
+        self.allocator.find_node_page(&self.cache, self.editor(), log)
+    }
+
     /// Prepares to free a run that was allocated as one. The edit must rest on the pages' last
     /// changes, so that their next life starts at a higher GSN.
     pub fn prepare_release(&self, first: PageId, count: usize) -> Attempt<Release<'_>> {
@@ -392,7 +412,8 @@ impl Pool {
 
     /// The counters.
     pub fn stats(&self) -> Stats {
-        self.cache.tally().snapshot()
+        let lanes = self.loader.lanes();
+        self.cache.tally().snapshot(lanes.in_flight(), lanes.peak_in_flight())
     }
 }
 

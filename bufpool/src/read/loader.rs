@@ -9,6 +9,7 @@
 //! waiter has come back the page is *leased*, which keeps it from being evicted before it is used.
 
 use std::{
+    cell::RefCell,
     collections::{HashMap, VecDeque},
     pin::Pin,
     sync::{
@@ -22,19 +23,28 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use yieldstore_runtime::{
-    Destination, Error, Result, Runtime, Target, local,
+    Error, Result, Runtime, local,
     test_hooks::{self, Rare},
 };
 
+use super::lanes::{Lanes, Pages};
 use crate::{
     cache::{CREATION_RESERVE, EntryIndex, PageCache},
     files::Files,
     page::PageId,
+    stats::Count,
 };
 
 const SHARDS: usize = 64;
 /// Neighbouring pages are read in one request of at most this many.
 const MAX_READ_PAGES: usize = 64;
+/// The most that a thread keeps in [`SPARE_PROGRESS`].
+const MAX_SPARES: usize = 1024;
+
+thread_local! {
+    /// What this thread's earlier misses have used, kept so that the next ones allocate nothing.
+    static SPARE_PROGRESS: RefCell<Vec<Arc<Mutex<Progress>>>> = const { RefCell::new(Vec::new()) };
+}
 
 type Shard = Mutex<HashMap<PageId, Arc<Mutex<Progress>>, ahash::RandomState>>;
 
@@ -74,7 +84,7 @@ pub(crate) struct Loader {
     stopped: AtomicBool,
     files: Arc<Files>,
     runtime: Runtime,
-    home: Weak<dyn LoaderHome>,
+    lanes: Lanes,
 }
 
 /// What the waiters for one page share.
@@ -118,30 +128,15 @@ impl Drop for Load<'_> {
         {
             self.cache.end_lease(self.cache.table().entry(index));
         }
-    }
-}
-
-/// The frames of neighbouring pages, which one request in flight holds exclusively.
-struct LoadingFrames {
-    home: Arc<dyn LoaderHome>,
-    entries: SmallVec<[EntryIndex; 2]>,
-    purpose: Purpose,
-}
-
-// SAFETY: The frames lie in the cache, which `home` keeps alive, and a latched page does not move.
-#[allow(unsafe_code)]
-unsafe impl Destination for LoadingFrames {
-    fn parts(&self) -> usize {
-        self.entries.len()
-    }
-
-    fn is_ahead(&self) -> bool {
-        self.purpose != Purpose::Lookup
-    }
-
-    fn target(&mut self, part: usize) -> Target<'_> {
-        let cache = self.home.cache();
-        Target::Words(cache.page_of(cache.table().entry(self.entries[part])).words())
+        // Once there is an outcome nobody can join, and the loader has no further use for it.
+        if progress.waiters == 0 && progress.outcome.take().is_some() {
+            let _ = SPARE_PROGRESS.try_with(|spares| {
+                let mut spares = spares.borrow_mut();
+                if spares.len() < MAX_SPARES {
+                    spares.push(self.progress.clone());
+                }
+            });
+        }
     }
 }
 
@@ -155,9 +150,13 @@ impl Loader {
             queued: AtomicUsize::new(0),
             stopped: AtomicBool::new(false),
             files,
+            lanes: Lanes::new(runtime.workers(), home),
             runtime,
-            home,
         }
+    }
+
+    pub(crate) fn lanes(&self) -> &Lanes {
+        &self.lanes
     }
 
     /// Whether any miss is waiting for a frame.
@@ -275,7 +274,8 @@ impl Loader {
         let mut is_first = false;
         let progress = shard.entry(id).or_insert_with(|| {
             is_first = true;
-            Arc::default()
+            let spare = SPARE_PROGRESS.try_with(|spares| spares.borrow_mut().pop());
+            spare.ok().flatten().unwrap_or_default()
         });
         progress.lock().waiters += 1;
         (Load { cache, progress: progress.clone() }, is_first)
@@ -331,28 +331,26 @@ impl Loader {
             return None;
         };
         if purpose != Purpose::Scan {
-            entry.history().record_access(cache.watt().now());
+            cache.watt().record_access(entry.history());
         }
-        cache.tally().read_started();
+        cache.tally().add(Count::Reads, 1);
         Some(cache.table().index_of(entry))
     }
 
     /// Sends one request for the pages from `first` on.
     fn submit(&self, first: PageId, entries: SmallVec<[EntryIndex; 2]>, purpose: Purpose) {
-        let home = self.home.upgrade().expect("the cache is borrowed from its home");
-        let began = self.runtime.now();
-        let complete = move |frames: LoadingFrames, result: Result<()>| {
-            let loader = frames.home.loader();
-            let cache = frames.home.cache();
-            let latency = loader.runtime.now() - began;
-            let is_shared_request = frames.entries.len() > 1;
-            for (at, &entry) in frames.entries.iter().enumerate() {
-                cache.tally().read_finished(latency);
-                loader.complete(cache, first.plus(at), entry, result.clone(), is_shared_request);
-            }
-        };
-        let file = self.files.space(first.space()).file();
-        file.read_then(first.file_offset(), LoadingFrames { home, entries, purpose }, complete);
+        let read = self.lanes.begin(Pages { first, entries, purpose, began: self.runtime.now() });
+        self.files.space(first.space()).file().run_read(first.file_offset(), read);
+    }
+
+    /// Deals with a request that has ended with `result`.
+    pub(super) fn complete_all(&self, cache: &PageCache, pages: &Pages, result: &Result<()>) {
+        let latency = self.runtime.now() - pages.began;
+        let is_shared_request = pages.entries.len() > 1;
+        for (at, &entry) in pages.entries.iter().enumerate() {
+            cache.tally().read_finished(latency);
+            self.complete(cache, pages.first.plus(at), entry, result.clone(), is_shared_request);
+        }
     }
 
     /// Deals with one page of a request that has ended with `result`.

@@ -1,6 +1,7 @@
 //! Getting an attempt the pages that it lacks.
 
 mod direct;
+mod lanes;
 mod loader;
 mod retry;
 

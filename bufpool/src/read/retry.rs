@@ -21,6 +21,9 @@ use crate::{
     page::PageId,
 };
 
+/// After this many collisions, a reader latches its leaf.
+const STARVED_AFTER: u8 = 4;
+
 /// Knows what each kind of stall has to wait for.
 pub(crate) trait WaitOut: Sync {
     fn wait_out<'a>(&'a self, stall: Stall, retries: &'a mut Retries) -> Wait<'a>;
@@ -50,6 +53,7 @@ pub(crate) async fn run<T>(
 #[derive(Default)]
 pub(crate) struct Retries {
     backoff: Backoff,
+    collisions: u8,
     has_missed: bool,
     /// The last read, if it failed.
     failed_read: Option<(PageId, Error)>,
@@ -79,6 +83,10 @@ impl Retries {
     /// Gives another thread a moment to release a latch.
     pub(crate) fn pause(&mut self) -> Wait<'_> {
         self.backoff.pause();
+        self.collisions = self.collisions.saturating_add(1);
+        if self.collisions >= STARVED_AFTER {
+            local::note_starved();
+        }
         Wait::Over
     }
 

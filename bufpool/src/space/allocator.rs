@@ -3,11 +3,22 @@
 //! Both take two moves. An attempt first latches the bitmap and finds its bits, which can stall. It then
 //! gives the result to its [`Edit`], so that the bits change in the same record as the pointer to the
 //! pages.
+//!
+//! Everybody takes the lowest free pages, which keeps the file dense. But that means one latch for all,
+//! and each record on that bitmap rests on the one before, whatever its log. So a log whose splits collide
+//! there moves to a group of its own, as long as the file is large enough to afford the empty space.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
 
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
-use yieldstore_runtime::test_hooks;
+use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_wal::{Gsn, LogId};
 
 use super::{
@@ -29,12 +40,17 @@ pub const MAX_RUN: usize = 64;
 /// from shrinking.
 pub(super) const ROOT_PAGES: usize = 128;
 
+/// One group in this many may be partly empty because some log has it to itself.
+const GROUPS_PER_OWN_GROUP: usize = 8;
+
 /// Finds free pages. The bitmaps are the truth, and this only remembers where to look.
 pub(crate) struct Allocator {
     /// For each group seen so far, a bound on its longest free run. It changes under the bitmap's latch.
     longest_runs: Mutex<Vec<u8>>,
     /// It is extended under the lock of `longest_runs`, and only into groups that are listed there.
     reach: Reach,
+    /// For each log, the group that its splits take pages from, or 0 for the lowest that has any.
+    own_groups: Box<[CachePadded<AtomicUsize>]>,
     files: Arc<Files>,
 }
 
@@ -69,8 +85,9 @@ pub struct Release<'a> {
 }
 
 impl Allocator {
-    pub(crate) fn new(files: Arc<Files>) -> Self {
-        Self { longest_runs: Mutex::default(), reach: Reach::default(), files }
+    pub(crate) fn new(files: Arc<Files>, logs: usize) -> Self {
+        let own_groups = (0..logs).map(|_| CachePadded::default()).collect();
+        Self { longest_runs: Mutex::default(), reach: Reach::default(), own_groups, files }
     }
 
     /// Gives a new database its first group.
@@ -142,6 +159,80 @@ impl Allocator {
             }
             *self.longest_runs.lock().get_mut(group).ok_or(Stall::Retry)? = count as u8 - 1;
         }
+    }
+
+    /// Finds a page for a split, in the log's own group if it has one.
+    pub(crate) fn find_node_page<'a>(
+        &self,
+        cache: &'a PageCache,
+        editor: &Editor,
+        log: LogId,
+    ) -> Attempt<Allocation<'a>> {
+        if let Some(allocation) = self.find_in_own_group(cache, log)? {
+            return Ok(allocation);
+        }
+        // A simulation has one thread, and would never collide.
+        let found = match test_hooks::has_small_groups() && test_hooks::now_and_then() {
+            true => Err(Stall::Retry),
+            false => self.find_pages(cache, editor, log, 1),
+        };
+        if matches!(found, Err(Stall::Retry)) {
+            self.seek_own_group(cache, editor, log)?;
+        }
+        found
+    }
+
+    fn find_in_own_group<'a>(
+        &self,
+        cache: &'a PageCache,
+        log: LogId,
+    ) -> Attempt<Option<Allocation<'a>>> {
+        let own = &self.own_groups[log.index()];
+        let group = own.load(Relaxed);
+        if group == 0 {
+            return Ok(None);
+        }
+        let file = self.files.space(Space::Data);
+        // A shrink may have removed the group, and must leave its bitmap in the file otherwise.
+        if self.pin_group(group) {
+            let bitmap = Bitmap::latch_for_edit(cache, group)?;
+            let has_room = |bits: &Range<usize>| {
+                file.ensure_room(page_at(group, bits.start), Claim::Spare).is_ok()
+            };
+            if let Some(bits) = bitmap.find_free_run(0, 1).filter(has_room) {
+                test_hooks::reached(Rare::PageFromOwnGroup);
+                return self.hold(bitmap, group, bits).map(Some);
+            }
+        }
+        own.store(0, Relaxed);
+        Ok(None)
+    }
+
+    fn pin_group(&self, group: usize) -> bool {
+        let longest_runs = self.longest_runs.lock();
+        group < longest_runs.len() && self.reach.extend(bitmap_of(group).plus(1)).is_ok()
+    }
+
+    /// Gives the log a group with free pages that nobody else uses. If there is none, it adds one, or
+    /// has the file grown in the background so that a later call can.
+    #[cold]
+    fn seek_own_group(&self, cache: &PageCache, editor: &Editor, log: LogId) -> Attempt<()> {
+        let longest_runs = self.longest_runs.lock();
+        let groups = longest_runs.len();
+        let is_taken = |group| self.own_groups.iter().any(|own| own.load(Relaxed) == group);
+        let roomy = || (0..groups).filter(|&group| longest_runs[group] > 0);
+        if let Some(group) = roomy().skip(1).find(|&group| !is_taken(group)) {
+            self.own_groups[log.index()].store(group, Relaxed);
+            return Ok(());
+        }
+        let share = if test_hooks::has_small_groups() { 1 } else { GROUPS_PER_OWN_GROUP };
+        let may_add = roomy().count() <= groups / share;
+        drop(longest_runs);
+        let first_pages = page_at(groups, MAX_RUN);
+        if may_add && self.files.space(Space::Data).ensure_room(first_pages, Claim::Spare).is_ok() {
+            self.discover_group(cache, editor, log, groups)?;
+        }
+        Ok(())
     }
 
     fn hold<'a>(
@@ -263,6 +354,7 @@ impl Allocator {
     /// Puts up a fence. The lock keeps it from coming between the making of a group and its reach.
     pub(super) fn fence(&self, end: PageId) -> Fence<'_> {
         let _groups = self.longest_runs.lock();
+        self.own_groups.iter().for_each(|own| own.store(0, Relaxed));
         self.reach.fence(end)
     }
 

@@ -28,7 +28,7 @@ use crate::{
     cache::{Exclusive, PageCache},
     page::{
         PageId, PageKind, Redo, Space,
-        steps::{self, CUSTOM, FORMAT, PATCH},
+        steps::{self, CUSTOM, FORMAT, PATCH, SHORT_PATCH},
     },
 };
 
@@ -220,6 +220,12 @@ impl Change<'_> {
     /// Overwrites the bytes at `offset`.
     #[inline]
     pub fn patch(&mut self, offset: usize, bytes: &[u8]) -> &mut Self {
+        if bytes.len() < usize::from(SHORT_PATCH) {
+            let [low, high] = (offset as u16).to_le_bytes();
+            self.record.extend_from_slice(&[SHORT_PATCH | bytes.len() as u8, low, high]);
+            self.record.extend_from_slice(bytes);
+            return self;
+        }
         self.record.push(PATCH);
         self.record.put_u16(offset as u16);
         self.append_with_length(|out| out.extend_from_slice(bytes))

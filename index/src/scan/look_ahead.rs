@@ -20,6 +20,30 @@ pub(super) struct LeafRun {
     pub(super) fence: Option<Vec<u8>>,
 }
 
+/// How far through the tree a leaf lies.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Position {
+    /// Out of `u64::MAX`.
+    fraction: u64,
+    /// The distance between the leaves of its parent.
+    span: u64,
+}
+
+impl Position {
+    /// As a fraction of `u32::MAX`.
+    pub(super) fn value(self) -> u32 {
+        (self.fraction >> 32) as u32
+    }
+
+    /// Moves on to the next leaf of the same parent.
+    pub(super) fn advance(&mut self, direction: Seek<'_>) {
+        self.fraction = match direction {
+            Seek::From(_) => self.fraction.saturating_add(self.span),
+            Seek::Below(_) => self.fraction.saturating_sub(self.span),
+        };
+    }
+}
+
 impl Tree {
     /// Lists up to `count` leaves from the one that `seek` names, as far as they have the same parent
     /// and can hold keys on this side of `end`.
@@ -66,12 +90,12 @@ impl Tree {
         Ok(run)
     }
 
-    /// Estimates how far through the tree the leaf that `seek` names lies, as a fraction of
-    /// `u32::MAX`. The pool uses it to predict when a scan will reach a page.
+    /// Estimates how far through the tree the leaf that `seek` names lies.
+    /// The pool uses it to predict when a scan will reach a page.
     ///
     /// Each node divides its span among as many children as it could hold, not as many as it has.
     /// So appending to a node does not shift the positions of its other children.
-    pub(super) fn position(self, pool: &Pool, seek: Seek<'_>) -> Attempt<u32> {
+    pub(super) fn position(self, pool: &Pool, seek: Seek<'_>) -> Attempt<Position> {
         let (mut descent, mut position, mut span) = (Descent::new(self), 0, u64::MAX);
         loop {
             let at = descent.visit(pool)?;
@@ -81,7 +105,7 @@ impl Tree {
                 position += span * child as u64;
             }
             if node.level() <= 1 {
-                return at.guard.validate().map(|()| (position >> 32) as u32);
+                return at.guard.validate().map(|()| Position { fraction: position, span });
             }
             descent.advance(pool, at, child)?;
         }

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use yieldstore_bufpool::{Attempt, Load, PageId, Pool, Purpose, Stall, TrackedScan};
 use yieldstore_runtime::ablation::{self, Technique};
 
-use super::{LeafCopy, Seek};
+use super::{LeafCopy, Seek, look_ahead::Position};
 use crate::tree::{Descent, Tree};
 
 /// A scan is *long* once it has passed this many leaves, and the pool then tracks it. A shorter one
@@ -31,6 +31,8 @@ pub struct ReadAhead<'a> {
     /// The reads that have been started, in scan order. Holding one keeps its page in the pool.
     loads: VecDeque<(PageId, Load<'a>)>,
     tracked_scan: Option<TrackedScan<'a>>,
+    /// That of the next leaf, once the scan is tracked.
+    position: Position,
 }
 
 impl<'a> ReadAhead<'a> {
@@ -46,6 +48,7 @@ impl<'a> ReadAhead<'a> {
             window_end: None,
             loads: VecDeque::new(),
             tracked_scan: None,
+            position: Position::default(),
         }
     }
 
@@ -58,19 +61,22 @@ impl<'a> ReadAhead<'a> {
     ) -> Attempt<()> {
         let (pool, tree) = (self.pool, self.tree);
         let is_long = self.leaves_passed >= LONG_SCAN_LEAVES;
-        let position = if is_long { tree.position(pool, seek)? } else { 0 };
+        // Among the leaves of one parent, positions follow each other in equal steps.
+        if is_long && (self.tracked_scan.is_none() || !copy.knows_parent()) {
+            self.position = tree.position(pool, seek)?;
+        }
         if is_long && self.tracked_scan.is_none() {
-            self.tracked_scan =
-                Some(pool.track_scan(tree.0, position, tree.position(pool, seek.last(end))?));
+            let end = tree.position(pool, seek.last(end))?.value();
+            self.tracked_scan = Some(pool.track_scan(tree.0, self.position.value(), end));
         }
         if self.has_missed && ablation::uses(Technique::ReadAhead) {
             self.refill_window(seek, end)?;
         }
-        let copied = if is_long {
-            tree.copy_with(pool, seek, copy, Descent::visit_in_passing)
-        } else {
-            tree.copy_leaf(pool, seek, copy)
-        };
+        let visit = if is_long { Descent::visit_in_passing } else { Descent::visit };
+        let copied = copy.step(pool, seek, visit).and_then(|has_stepped| match has_stepped {
+            true => Ok(()),
+            false => tree.copy_with(pool, seek, copy, visit),
+        });
         self.has_missed |= matches!(copied, Err(Stall::Miss(_)));
         copied?;
 
@@ -80,7 +86,8 @@ impl<'a> ReadAhead<'a> {
         // A split or merge may have taken leaves out of the scan's way.
         self.loads.drain(..self.loads.len().saturating_sub(self.covered));
         if let Some(tracked_scan) = &mut self.tracked_scan {
-            tracked_scan.pass(copy.id(), position, was_read);
+            tracked_scan.pass(copy.id(), self.position.value(), was_read);
+            self.position.advance(seek);
         }
         Ok(())
     }

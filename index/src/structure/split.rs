@@ -155,7 +155,7 @@ fn divide<'a>(
     let parent_page = parent.at.guard.upgrade()?;
     let left_page = full.guard.upgrade()?;
     let node = full.node;
-    let allocation = pool.find_pages(edit.log(), 1)?;
+    let allocation = pool.find_node_page(edit.log())?;
     pool.ensure_room(allocation.first, claim)?;
     let right_page = pool.create(allocation.first, allocation.fresh)?;
 
@@ -199,7 +199,7 @@ fn divide<'a>(
 fn push_down<'a>(pool: &'a Pool, mut edit: Edit<'a>, root: Visit<'a>, claim: Claim) -> Attempt<()> {
     let root_page = root.guard.upgrade()?;
     let node = root.node;
-    let allocation = pool.find_pages(edit.log(), 1)?;
+    let allocation = pool.find_node_page(edit.log())?;
     pool.ensure_room(allocation.first, claim)?;
     let child_page = pool.create(allocation.first, allocation.fresh)?;
     let level = node.level().checked_add(1).ok_or_else(|| overfull(pool, root))?;

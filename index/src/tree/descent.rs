@@ -1,7 +1,7 @@
 //! Finding a leaf by optimistic lock coupling (*validate around the step*).
 
 use smallvec::SmallVec;
-use yieldstore_bufpool::{Attempt, Edit, Exclusive, Optimistic, PageId, Pool};
+use yieldstore_bufpool::{Attempt, Bookmark, Edit, Exclusive, Optimistic, PageId, Pool};
 
 use crate::node::{Image, NODE, Node, Shape};
 
@@ -22,6 +22,31 @@ pub struct Visit<'a> {
     pub guard: Optimistic<'a>,
     /// The view to read through.
     pub node: Node<'a>,
+}
+
+/// A [`Visit`] that can be kept across an await. While the node is unchanged, so is its range of keys
+/// (*structure changes are atomic*), and a descent to it can be spared.
+#[derive(Clone, Copy)]
+pub struct NodeMark {
+    id: PageId,
+    bookmark: Bookmark,
+}
+
+impl Visit<'_> {
+    /// A way back to this node.
+    #[inline]
+    pub fn mark(&self, pool: &Pool) -> NodeMark {
+        NodeMark { id: self.id, bookmark: pool.bookmark(&self.guard) }
+    }
+}
+
+impl NodeMark {
+    /// The node, unless it has changed.
+    #[inline]
+    pub(crate) fn follow(self, pool: &Pool) -> Option<Visit<'_>> {
+        let guard = pool.resume(self.bookmark)?;
+        Some(Visit { id: self.id, guard, node: Node::new(guard.page()) })
+    }
 }
 
 /// A descent that pauses before each node, so that a caller can overlap the cache misses of many.

@@ -5,5 +5,5 @@ pub(crate) mod forward;
 mod interleave;
 
 pub(crate) use descent::{Descent, Waypoint};
-pub use descent::{Tree, Visit};
+pub use descent::{NodeMark, Tree, Visit};
 pub use interleave::{INTERLEAVED, Located};

@@ -12,7 +12,10 @@ use yieldstore_runtime::{
 use yieldstore_wal::LogId;
 
 use super::Row;
-use crate::{structure::SplitReason, tree::Tree};
+use crate::{
+    structure::SplitReason,
+    tree::{NodeMark, Tree},
+};
 
 /// One update in this many is looked at.
 const SAMPLING_ODDS: u64 = 128;
@@ -55,10 +58,12 @@ impl Contention {
         pool: &'a Pool,
         log: LogId,
         (tree, key): (Tree, &'k [u8]),
+        known_leaf: Option<NodeMark>,
         collided: &mut bool,
     ) -> Attempt<Row<'a, 'k>> {
-        let row =
-            tree.row(pool, key).inspect_err(|stall| *collided |= matches!(stall, Stall::Retry))?;
+        let row = tree
+            .row_near(pool, key, known_leaf)
+            .inspect_err(|stall| *collided |= matches!(stall, Stall::Retry))?;
         // A simulation has one thread and would never collide, so there every sample counts as a
         // collision.
         if local::random().is_multiple_of(test_hooks::scaled(SAMPLING_ODDS, 2))

@@ -6,7 +6,7 @@ use yieldstore_wal::{Gsn, LogId};
 use crate::{
     node::{CAPACITY, MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Room, WORTH_FILLING, step},
     structure::{self, SplitReason},
-    tree::Tree,
+    tree::{NodeMark, Tree},
 };
 
 /// A key's place in its exclusively latched leaf.
@@ -22,7 +22,21 @@ impl Tree {
     /// Latches the leaf that covers `key`.
     #[inline]
     pub fn row<'a, 'k>(self, pool: &'a Pool, key: &'k [u8]) -> Attempt<Row<'a, 'k>> {
-        let leaf = self.leaf(pool, key)?;
+        self.row_near(pool, key, None)
+    }
+
+    /// The same, without a descent if `known` is the leaf of this key and has not changed.
+    #[inline]
+    pub(super) fn row_near<'a, 'k>(
+        self,
+        pool: &'a Pool,
+        key: &'k [u8],
+        known: Option<NodeMark>,
+    ) -> Attempt<Row<'a, 'k>> {
+        let leaf = match known.and_then(|mark| mark.follow(pool)) {
+            Some(leaf) => leaf,
+            None => self.leaf(pool, key)?,
+        };
         let position = leaf.node.search(key);
         if let Ok(payload) = position.map(|index| leaf.node.payload(index)) {
             leaf.guard.prefetch(payload.offset, payload.len);

@@ -12,8 +12,8 @@ use futures_util::future::BoxFuture;
 pub(crate) use destination::Region;
 pub use destination::{Destination, Target};
 pub(crate) use device_ref::DeviceRef;
-pub use request::Priority;
 pub(crate) use request::Request;
+pub use request::{Priority, ReadJob};
 
 /// What an open may do to a folder.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

@@ -25,10 +25,26 @@ enum Action<'a> {
     Sync,
 }
 
+/// A read's memory, together with what is done once that is filled. Its owner can use the box again.
+pub trait ReadJob: Destination {
+    /// Called once, on a worker or by whoever fails the request.
+    fn finish(self: Box<Self>, result: Result<()>);
+}
+
 /// A request's memory and its completion callback, with their types erased.
 trait Operation: Send {
     fn action(&mut self) -> Action<'_>;
     fn complete(self: Box<Self>, result: Result<()>);
+}
+
+impl<J: ReadJob> Operation for J {
+    fn action(&mut self) -> Action<'_> {
+        Action::Read(self)
+    }
+
+    fn complete(self: Box<Self>, result: Result<()>) {
+        self.finish(result);
+    }
 }
 
 struct Read<D, F> {
@@ -97,6 +113,10 @@ impl Request {
         then: impl FnOnce(D, Result<()>) + Send + 'static,
     ) -> Self {
         let operation = Box::new(Read { destination, then });
+        Self { file, operation, offset, done: 0, scatter: Vec::new(), priority: Priority::Read }
+    }
+
+    pub(crate) fn read_job(file: DeviceRef, offset: u64, operation: Box<impl ReadJob>) -> Self {
         Self { file, operation, offset, done: 0, scatter: Vec::new(), priority: Priority::Read }
     }
 

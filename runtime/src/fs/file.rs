@@ -12,12 +12,12 @@ use parking_lot::Mutex;
 
 use super::sharing::{Sharer, Syncs};
 use crate::{
-    Destination, Error, Priority, Result, Runtime, Signal,
+    Destination, Error, Priority, ReadJob, Result, Runtime, Signal,
     backend::{Device, DeviceRef, Request},
     local,
 };
 
-const MAX_SHARDS: usize = 32;
+const MAX_SHARDS: usize = 256;
 
 /// An open file. Offsets, lengths and memory are aligned to [`BLOCK_SIZE`](crate::BLOCK_SIZE).
 ///
@@ -84,6 +84,14 @@ impl File {
         match self.device() {
             Ok(file) => self.runtime.submit(Request::read(file, offset, destination, then)),
             Err(error) => then(destination, Err(error)),
+        }
+    }
+
+    /// Fills the memory of `job` and then finishes it, like [`read_then`](Self::read_then) without an allocation.
+    pub fn run_read(&self, offset: u64, job: Box<impl ReadJob>) {
+        match self.device() {
+            Ok(file) => self.runtime.submit(Request::read_job(file, offset, job)),
+            Err(error) => job.finish(Err(error)),
         }
     }
 

@@ -8,11 +8,32 @@ use rustix::thread::Pid;
 use super::supervisor;
 use crate::backend::Request;
 
-/// The most threads that serve each priority at once (*priority without starvation*).
+/// The most threads of a pool that serve each priority at once (*priority without starvation*).
 const LIMITS: [usize; 3] = [16, 64, 16];
+/// Each pool has a lock and threads of its own.
+const WORKERS_PER_POOL: usize = 8;
+
+pub(super) struct BlockingIo(Box<[Arc<ThreadPool>]>);
+
+impl BlockingIo {
+    pub(super) fn new(workers: usize) -> Self {
+        Self((0..workers.div_ceil(WORKERS_PER_POOL)).map(|_| Arc::default()).collect())
+    }
+
+    /// Queues a request of this worker.
+    pub(super) fn submit(&self, worker: usize, request: Request) {
+        self.0[worker / WORKERS_PER_POOL].submit(request);
+    }
+
+    /// Finishes the queued requests and joins the threads.
+    pub(super) fn stop(&self) {
+        self.0.iter().for_each(|pool| pool.stop());
+    }
+}
 
 #[derive(Default)]
-pub(super) struct BlockingIo {
+#[repr(align(128))]
+struct ThreadPool {
     state: Mutex<State>,
     arrived: Condvar,
 }
@@ -25,10 +46,10 @@ struct State {
     stopping: bool,
 }
 
-impl BlockingIo {
+impl ThreadPool {
     /// Queues a request, and starts another thread if there is work for one and the limits allow
     /// it.
-    pub(super) fn submit(self: &Arc<Self>, request: Request) {
+    fn submit(self: &Arc<Self>, request: Request) {
         let mut state = self.state.lock();
         state.queues[request.priority() as usize].push_back(request);
         let wanted = (0..3).map(|at| LIMITS[at].min(state.busy[at] + state.queues[at].len())).sum();
@@ -67,8 +88,7 @@ impl BlockingIo {
         Some(())
     }
 
-    /// Finishes the queued requests and joins the threads.
-    pub(super) fn stop(&self) {
+    fn stop(&self) {
         let mut state = self.state.lock();
         state.stopping = true;
         let threads = std::mem::take(&mut state.threads);

@@ -1,7 +1,7 @@
 //! What other threads hand to one worker: pinned tasks, I/O requests and timers.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     task::Waker,
     time::Duration,
@@ -22,7 +22,7 @@ const NO_TIMER: u64 = u64::MAX;
 pub(super) struct Mailbox {
     doorbell: Doorbell,
     pinned: SegQueue<Runnable>,
-    requests: SegQueue<Request>,
+    requests: Mutex<VecDeque<Request>>,
     stealer: Stealer<Runnable>,
     /// Keyed by the deadline in nanoseconds.
     timers: Mutex<BTreeMap<u64, Vec<Waker>>>,
@@ -35,7 +35,7 @@ impl Mailbox {
         Self {
             doorbell,
             pinned: SegQueue::new(),
-            requests: SegQueue::new(),
+            requests: Mutex::default(),
             stealer,
             timers: Mutex::default(),
             next_timer: AtomicU64::new(NO_TIMER),
@@ -53,7 +53,7 @@ impl Mailbox {
 
     /// Whether a pinned task or a request is waiting.
     pub(super) fn has_mail(&self) -> bool {
-        !self.pinned.is_empty() || !self.requests.is_empty()
+        !self.pinned.is_empty() || !self.requests.lock().is_empty()
     }
 
     pub(super) fn post_pinned(&self, task: Runnable) {
@@ -66,11 +66,11 @@ impl Mailbox {
     }
 
     pub(super) fn post_request(&self, request: Request) {
-        self.requests.push(request);
+        self.requests.lock().push_back(request);
     }
 
     pub(super) fn take_requests(&self) -> impl Iterator<Item = Request> {
-        std::iter::from_fn(|| self.requests.pop())
+        std::iter::from_fn(|| self.requests.lock().pop_front())
     }
 
     /// Fails the requests that a stopped worker will never serve.

@@ -47,7 +47,7 @@ thread_local! {
 /// The real back end: a work-stealing scheduler over the workers' mailboxes.
 pub(super) struct Scheduler {
     mailboxes: Box<[CachePadded<Mailbox>]>,
-    blocking_io: Arc<BlockingIo>,
+    blocking_io: BlockingIo,
     supervisor: Supervisor,
     /// Whether any worker has had to do without io_uring.
     fell_back: AtomicBool,
@@ -60,8 +60,8 @@ pub(super) struct Scheduler {
 impl Scheduler {
     pub(super) fn new(mailboxes: Vec<Mailbox>, supervisor: Supervisor) -> Self {
         Self {
+            blocking_io: BlockingIo::new(mailboxes.len()),
             mailboxes: mailboxes.into_iter().map(CachePadded::new).collect(),
-            blocking_io: Arc::default(),
             supervisor,
             fell_back: AtomicBool::new(false),
             injector: Injector::new(),
@@ -74,7 +74,7 @@ impl Scheduler {
         &self.mailboxes[index]
     }
 
-    pub(super) fn blocking_io(&self) -> &Arc<BlockingIo> {
+    pub(super) fn blocking_io(&self) -> &BlockingIo {
         &self.blocking_io
     }
 

@@ -207,7 +207,7 @@ impl Worker<'_> {
                 if request.has_descriptor() {
                     ring.push(request);
                 } else {
-                    self.scheduler.blocking_io().submit(request);
+                    self.scheduler.blocking_io().submit(self.index, request);
                 }
             }
             ring.turn(max_reads)
@@ -219,7 +219,7 @@ impl Worker<'_> {
         while self.work(|mailbox, _| {
             mailbox
                 .take_requests()
-                .for_each(|request| self.scheduler.blocking_io().submit(request));
+                .for_each(|request| self.scheduler.blocking_io().submit(self.index, request));
             false
         }) == Pause::Park
         {

@@ -8,16 +8,17 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::*},
 };
 
+use crossbeam_utils::CachePadded;
 use yieldstore_wal::{Dependencies, Gsn, Wal};
 
 /// The latest deferred commit in each log. It is allocated at the first, so that a database without
 /// any pays nothing.
 #[derive(Default)]
-pub(crate) struct DeferredCommits(OnceLock<Box<[AtomicU64]>>);
+pub(crate) struct DeferredCommits(OnceLock<Box<[CachePadded<AtomicU64>]>>);
 
 impl DeferredCommits {
     pub(crate) fn note(&self, commit: Gsn, wal: &Wal) {
-        let logs = self.0.get_or_init(|| (0..wal.logs()).map(|_| AtomicU64::new(0)).collect());
+        let logs = self.0.get_or_init(|| (0..wal.logs()).map(|_| CachePadded::default()).collect());
         logs[commit.log().index()].fetch_max(commit.0, AcqRel);
     }
 

@@ -7,10 +7,12 @@ mod cutoff;
 mod history;
 mod leaks;
 mod oracle;
+mod recent_commits;
 mod rollback;
 mod snapshot;
 mod store;
 mod unload;
+mod unsettled;
 mod value;
 mod view;
 

@@ -10,7 +10,7 @@ use crate::row::Timestamp;
 /// A moment to read at. No field ever falls from one snapshot of a thread to its next.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Snapshot {
-    /// The latest commit that is visible.
+    /// The commits up to this time are visible.
     pub(crate) at: Timestamp,
     /// Stamps below this are visible without asking the oracle (*settled below the watermark*).
     pub(crate) watermark: Timestamp,

@@ -39,7 +39,7 @@ impl VersionStore {
     pub(crate) fn new(path: &Path, pool: Arc<Pool>, clock: Timestamp, shards: usize) -> Self {
         Self {
             path: path.into(),
-            oracle: Oracle::new(clock, shards),
+            oracle: Oracle::new(clock, pool.wal().logs(), shards),
             undo: UndoLogs::new(pool.wal().logs(), pool.log_size()),
             archive: Archive::default(),
             catalog: Catalog::default(),

@@ -88,8 +88,7 @@ impl<'a> View<'a> {
         if writer.stamp >= self.snapshot.at {
             return false;
         }
-        let commit = self.store.oracle().commit_of(writer);
-        let Some(commit) = commit.filter(|commit| commit.at <= self.snapshot.at) else {
+        let Some(commit) = self.store.oracle().commit_seen_at(writer, self.snapshot.at) else {
             return false;
         };
         // A commit that stands in for a pruned one says nothing of it: only durable ones are pruned.

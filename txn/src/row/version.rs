@@ -1,7 +1,7 @@
 //! A version of a row, copied out of its leaf.
 
 use yieldstore_bufpool::{Attempt, Page, PageId, Pool};
-use yieldstore_index::{Span, Tree};
+use yieldstore_index::{Span, Tree, Visit};
 use yieldstore_runtime::Error;
 
 use super::{Bytes, Content, HEADER_LEN, Header, bytes};
@@ -22,7 +22,13 @@ impl Version {
 
     /// The version of `key` that the tree holds, which may be uncommitted or a tombstone.
     pub(crate) fn newest(pool: &Pool, tree: Tree, key: &[u8]) -> Attempt<Option<Self>> {
-        let leaf = tree.leaf(pool, key)?;
+        Self::in_leaf(pool, tree.leaf(pool, key)?, key)
+    }
+
+    /// The same from the key's leaf.
+    #[inline]
+    pub(crate) fn in_leaf(pool: &Pool, leaf: Visit<'_>, key: &[u8]) -> Attempt<Option<Self>> {
+        let _shared = leaf.guard.share_if_starved()?;
         let payload = leaf.locate(leaf.node.search(key));
         let version = payload.map(|payload| Self::read(&leaf.guard, payload));
         leaf.guard.validate()?;

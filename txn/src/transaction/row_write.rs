@@ -1,7 +1,7 @@
 //! One attempt at writing one row. The first writer of a row wins.
 
 use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass, Stall};
-use yieldstore_index::{Contention, LargeValue, Row};
+use yieldstore_index::{Contention, LargeValue, NodeMark, Row};
 use yieldstore_runtime::test_hooks::{self, Rare};
 
 use super::writer::Writer;
@@ -24,6 +24,8 @@ pub(super) struct RowWrite<'w> {
     may_overflow: bool,
     /// Whether an earlier attempt found the leaf latched, which Contention Split wants to know.
     has_collided: bool,
+    /// Where the row has just been read.
+    known_leaf: Option<NodeMark>,
 }
 
 pub(super) enum Outcome {
@@ -45,7 +47,21 @@ pub(super) enum Outcome {
 impl<'w> RowWrite<'w> {
     #[inline]
     pub(super) fn new(table: TableRef, key: &'w [u8], content: Content, body: &'w [u8]) -> Self {
-        Self { table, key, content, body, may_overflow: false, has_collided: false }
+        Self {
+            table,
+            key,
+            content,
+            body,
+            may_overflow: false,
+            has_collided: false,
+            known_leaf: None,
+        }
+    }
+
+    /// Spares the descent if the row's `leaf` has not changed.
+    #[inline]
+    pub(super) fn in_leaf(self, leaf: NodeMark) -> Self {
+        Self { known_leaf: Some(leaf), ..self }
     }
 
     /// Allows the outcome [`Outcome::Overflow`].
@@ -90,8 +106,8 @@ impl<'w> RowWrite<'w> {
         // The archive is read first, since a miss there should not cost the leaf's latch.
         let horizon = oracle.horizon();
         let archived = view.archived_header(self.table, self.key)?;
-        let row =
-            contention.row(pool, log, (self.table.tree(), self.key), &mut self.has_collided)?;
+        let place = (self.table.tree(), self.key);
+        let row = contention.row(pool, log, place, self.known_leaf, &mut self.has_collided)?;
         let old = row
             .payload()
             .map(|payload| Header::split(payload).ok_or_else(|| malformed_row(pool, row.leaf())))

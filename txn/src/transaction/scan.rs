@@ -1,9 +1,12 @@
 //! Range scans.
 
-use std::{cmp::Ordering, ops::Range};
+use std::{
+    cmp::Ordering,
+    ops::{ControlFlow, Range},
+};
 
 use yieldstore_bufpool::{Attempt, Pool};
-use yieldstore_index::{LeafCopy, ReadAhead, Seek};
+use yieldstore_index::{LeafCopy, ReadAhead, Seek, Span};
 use yieldstore_runtime::{Result, local};
 
 use super::{Transaction, values_ahead::ValuesAhead};
@@ -168,21 +171,35 @@ impl Cursor<'_> {
         (bytes::key(leaf.node(), index), body(leaf.page(), leaf.node().payload(index)))
     }
 
-    /// Lends the same row to `visit`. A long key is put together in `scratch`.
-    #[inline(always)]
-    pub fn lend_row<T>(
+    /// Lends the rows that are at hand to `visit`, until that breaks. Long keys are put together in `scratch`.
+    #[inline]
+    pub fn visit_at_hand<B>(
         &mut self,
-        index: usize,
         scratch: &mut Vec<u8>,
-        visit: impl FnOnce(&[u8], &[u8]) -> T,
-    ) -> T {
-        let node = self.rows.leaf.node();
-        let (start, len) = (node.key_start(index), node.key_len(index));
-        let key = start.get(..len).unwrap_or_else(|| {
-            node.key_into(index, scratch);
-            scratch
-        });
-        visit(key, self.rows.leaf.payload(index).get(HEADER_LEN..).unwrap_or_default())
+        visit: &mut impl FnMut(&[u8], &[u8]) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        let view = self.transaction.view();
+        while let Step::Row(mut index) = self.try_next() {
+            // The copy's further rows need fewer checks, for as long as they are plain.
+            loop {
+                let (node, bytes) = self.rows.leaf.entries();
+                let (start, len) = (node.key_start(index), node.key_len(index));
+                let key = start.get(..len).unwrap_or_else(|| {
+                    node.key_into(index, scratch);
+                    scratch
+                });
+                let Span { offset, len } = node.payload(index);
+                visit(key, bytes.get(offset + HEADER_LEN..offset + len).unwrap_or_default())?;
+                let Some(next) = self.rows.peek(self.reverse) else { break };
+                let payload = self.rows.leaf.node().payload(next);
+                if !view.accepts(Header::read(self.rows.leaf.page(), payload.offset), payload) {
+                    break;
+                }
+                self.rows.skip(self.reverse);
+                index = next;
+            }
+        }
+        ControlFlow::Continue(())
     }
 
     /// The next row.

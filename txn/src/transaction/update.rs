@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use futures_util::{FutureExt, future::BoxFuture};
+use yieldstore_index::NodeMark;
 use yieldstore_runtime::{
     Error, ErrorKind, Result,
     test_hooks::{self, Rare},
@@ -60,10 +61,10 @@ impl Transaction {
         let mut contest: Option<Box<Contest>> = None;
         loop {
             let obstacle = match self.read_newest(table, key).await? {
-                Ok(old) => {
+                Ok((old, leaf)) => {
                     let new = change(old.as_deref());
                     let new = new.as_ref().map(AsRef::as_ref);
-                    let outcome = self.replace(table, key, old.is_some(), new).await;
+                    let outcome = self.replace((table, key, leaf), old.is_some(), new).await;
                     // A row that is the transaction's own cannot change, unless a savepoint frees it.
                     if outcome.is_err() || matches!(outcome, Ok(None)) && self.savepoints.is_some()
                     {
@@ -87,17 +88,20 @@ impl Transaction {
         }
     }
 
-    /// The value of `key`, unless the row has a newer version than the snapshot shows.
+    /// The value of `key` and its leaf, unless the row has a newer version than the snapshot shows.
     async fn read_newest(
         &self,
         table: TableRef,
         key: &[u8],
-    ) -> Result<std::result::Result<Option<Bytes>, Obstacle>> {
+    ) -> Result<std::result::Result<(Option<Bytes>, NodeMark), Obstacle>> {
         let view = self.view();
         let oracle = view.store().oracle();
         let read = async {
-            let newest =
-                view.pool().run(|| Version::newest(view.pool(), table.tree(), key)).await?;
+            let find = || {
+                let leaf = table.tree().leaf(view.pool(), key)?;
+                Ok((Version::in_leaf(view.pool(), leaf, key)?, leaf.mark(view.pool())))
+            };
+            let (newest, leaf) = view.pool().run(find).await?;
             let unseen = newest.as_ref().map(|it| it.header).filter(|&header| !view.sees(header));
             let version = match unseen.map(|header| oracle.writer_of(header)) {
                 None if newest.is_some() => newest,
@@ -108,8 +112,8 @@ impl Transaction {
                 }
                 _ => Box::pin(view.visible(table, key, newest)).await?,
             };
-            let Some(version) = version else { return Ok(Ok(None)) };
-            view.value_of(version).await.map(Ok)
+            let Some(version) = version else { return Ok(Ok((None, leaf))) };
+            view.value_of(version).await.map(|value| Ok((value, leaf)))
         };
         let read = read.await;
         self.engine().ensure_open().and(read)
@@ -118,8 +122,7 @@ impl Transaction {
     /// Writes the row, or changes nothing and says what was in the way.
     async fn replace(
         &mut self,
-        table: TableRef,
-        key: &[u8],
+        (table, key, leaf): (TableRef, &[u8], NodeMark),
         existed: bool,
         new: Option<&[u8]>,
     ) -> Result<Option<Obstacle>> {
@@ -133,7 +136,7 @@ impl Transaction {
             None if existed => (Content::Tombstone, &[][..], true),
             _ => (Content::Inline, &[][..], false),
         };
-        let write = RowWrite::new(table, key, content, body);
+        let write = RowWrite::new(table, key, content, body).in_leaf(leaf);
         if let Written::Refused(obstacle) = self.try_write(write, true).await? {
             return Ok(Some(obstacle));
         }

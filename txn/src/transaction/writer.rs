@@ -52,7 +52,7 @@ impl Writer {
         match place {
             Some(writer) => Ok(writer),
             None => Ok(place.insert(Self {
-                id: store.oracle().begin_writing()?,
+                id: store.oracle().begin_writing(log)?,
                 later_stamps: Vec::new(),
                 log,
                 last: Address::NONE,
@@ -83,7 +83,7 @@ impl Writer {
 
     /// Call this once the snapshot has moved, and so may show versions with stamps above its own.
     pub(super) fn draw_later_stamp(&mut self, store: &VersionStore) {
-        self.later_stamps.push(store.oracle().draw_later_stamp());
+        self.later_stamps.push(store.oracle().draw_later_stamp(self.id));
     }
 
     #[inline(always)]

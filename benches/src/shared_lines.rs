@@ -65,14 +65,17 @@ impl SharedLines {
         }
         let folder = tempfile::tempdir()?;
         block_on(load(folder.path()))?;
-        let mut traced = Command::new("valgrind")
+        // Valgrind stops all threads while one waits in io_uring, as glommio does. With so few
+        // descriptors, the workers do without glommio.
+        let mut traced = Command::new("sh")
+            .args(["-c", r#"ulimit -n 90 && exec valgrind "$@""#, "sh"])
             .args(["--tool=lackey", "--trace-mem=yes", "--log-fd=1"])
             .arg(std::env::current_exe()?)
             .args(["shared-lines", "--traced"])
             .arg(folder.path())
             .stdout(Stdio::piped())
             .spawn()
-            .context("cannot run valgrind; install it")?;
+            .context("cannot start a shell")?;
         let counts = count(BufReader::new(traced.stdout.take().expect("it is piped")))?;
         ensure!(traced.wait()?.success(), "the traced run has failed");
         let rows = OPERATIONS.iter().zip(counts).map(|((_, name), mut counts)| {
@@ -183,7 +186,7 @@ fn count(trace: impl BufRead) -> Result<Vec<Vec<u32>>> {
             *count += u32::from(last_writers.insert(address / LINE_BYTES, side) == Some(1 - side));
         }
     }
-    ensure!(counts.iter().all(|counts| !counts.is_empty()), "the trace lacks some operations");
+    ensure!(counts.iter().all(|counts| !counts.is_empty()), "the trace is incomplete; is Valgrind installed?");
     Ok(counts)
 }
 

@@ -1,6 +1,6 @@
 //! Errors.
 
-use std::fmt;
+use std::{fmt, io};
 
 use yieldstore_runtime as inner;
 
@@ -65,6 +65,10 @@ impl Error {
         Self(error)
     }
 
+    pub(crate) fn into_inner(self) -> inner::Error {
+        self.0
+    }
+
     #[cold]
     pub(crate) fn invalid_input(message: impl Into<String>) -> Self {
         Self::new(inner::ErrorKind::InvalidInput, message)
@@ -73,6 +77,11 @@ impl Error {
     #[cold]
     pub(crate) fn new(kind: inner::ErrorKind, message: impl Into<String>) -> Self {
         Self(inner::Error::new(kind, message))
+    }
+
+    #[cold]
+    pub(crate) fn io(action: &str, path: &std::path::Path, cause: io::Error) -> Self {
+        Self(inner::Error::io(action, path, cause))
     }
 
     /// The class of this error.
@@ -118,3 +127,30 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+/// The error stays inside the `io::Error`, where `downcast` finds it again.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        use io::ErrorKind as Io;
+        let kind = match error.kind() {
+            ErrorKind::Conflict | ErrorKind::Locked => Io::ResourceBusy,
+            ErrorKind::KeyTooLarge | ErrorKind::InvalidInput => Io::InvalidInput,
+            ErrorKind::ValueTooLarge => Io::FileTooLarge,
+            ErrorKind::Corruption
+            | ErrorKind::NotADatabase
+            | ErrorKind::NeedsRecovery
+            | ErrorKind::TypeMismatch => Io::InvalidData,
+            ErrorKind::DiskFull => Io::StorageFull,
+            ErrorKind::UnsupportedVersion => Io::Unsupported,
+            ErrorKind::NotFound => Io::NotFound,
+            ErrorKind::AlreadyExists => Io::AlreadyExists,
+            ErrorKind::ReadOnly => Io::PermissionDenied,
+            // Callers take these two kinds as a reason to try again, which would not help.
+            ErrorKind::Io => (error.io_error().map(io::Error::kind))
+                .filter(|kind| !matches!(kind, Io::Interrupted | Io::WouldBlock))
+                .unwrap_or(Io::Other),
+            ErrorKind::Closed | ErrorKind::LimitReached | ErrorKind::Panicked => Io::Other,
+        };
+        Self::new(kind, error)
+    }
+}

@@ -2,10 +2,14 @@
 
 // This crate is the public API. It checks arguments, documents behaviour and hides the types of the
 // inner crates, which do the work. `database` opens a folder and names its tables, `transaction`
-// reads and writes rows of bytes, `stats` reports, and `typed` stores serde types in those rows.
+// reads and writes rows of bytes, `stats` reports, and `typed` stores serde types in those rows. `blocking`
+// wraps all that for programs without an executor, and `inspect` lets the tool into a running process.
 mod block_on;
+pub mod blocking;
 mod database;
 mod error;
+#[cfg(feature = "inspect")]
+mod inspect;
 mod stats;
 mod transaction;
 #[cfg(feature = "typed")]
@@ -13,21 +17,25 @@ mod typed;
 
 pub use block_on::block_on;
 pub use database::{
-    Database, Durability, FarMemory, JoinHandle, Options, Runtime, Table, Warning, WarningKind,
+    Change, Database, Durability, Event, FarMemory, JoinHandle, Options, Runtime, Table, Warning,
+    WarningKind, Watcher,
 };
 pub use error::{Error, ErrorKind, Result};
+#[cfg(feature = "inspect")]
+pub use inspect::{Inspector, RowQuery};
 pub use stats::{Latency, Stats, TableStats};
 pub use transaction::{
-    BulkLoader, Isolation, KeyRange, RetryLimit, Salvaged, Savepoint, Scan, Transaction,
-    TransactionGuard, Value, ValueReader, ValueWriter,
+    AsyncValueWriter, BulkLoader, Cursor, Isolation, KeyRange, Keys, RetryLimit, Salvaged,
+    Savepoint, Scan, Transaction, TransactionGuard, Value, ValueReader, ValueWriter,
 };
 #[cfg(feature = "typed")]
 pub use typed::{
-    Codec, CodecError, Postcard, SelfDescribing, StartsWith, TypedScan, TypedTable, encode_checked,
+    Codec, CodecError, Postcard, SelfDescribing, StartsWith, TypedBulkLoader, TypedCursor,
+    TypedKeys, TypedScan, TypedTable, encode_checked,
 };
 /// The release of glommio that the workers run, for [`Database::spawn_local`]. It needs the crate's
 /// `glommio` feature.
-#[cfg(feature = "glommio")]
+#[cfg(all(feature = "glommio", target_os = "linux"))]
 pub use yieldstore_runtime::glommio;
 
 /// The samples of the guide are tests too.
@@ -35,7 +43,11 @@ pub use yieldstore_runtime::glommio;
 #[doc = include_str!("../docs/guide.md")]
 struct Guide;
 
-/// The longest key, in bytes.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/recipes.md")]
+struct Recipes;
+
+/// The longest key and the longest name of a table, in bytes: 8 KiB. Keys of up to 1,000 bytes are the fastest.
 pub const MAX_KEY_LEN: usize = yieldstore_txn::MAX_KEY_LEN;
 
 /// The longest value, in bytes: 1 GiB.

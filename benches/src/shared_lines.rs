@@ -186,7 +186,10 @@ fn count(trace: impl BufRead) -> Result<Vec<Vec<u32>>> {
             *count += u32::from(last_writers.insert(address / LINE_BYTES, side) == Some(1 - side));
         }
     }
-    ensure!(counts.iter().all(|counts| !counts.is_empty()), "the trace is incomplete; is Valgrind installed?");
+    ensure!(
+        counts.iter().all(|counts| !counts.is_empty()),
+        "the trace is incomplete; is Valgrind installed?"
+    );
     Ok(counts)
 }
 

@@ -53,6 +53,8 @@
 //!   frames, which needs no free one.
 //! - WATT's timestamps are 16 bits wide, so a page's whole history shares the cache line of its
 //!   table entry. Sampling a page costs one cache miss.
+//! - WATT takes a page's past rate of reads for its value. Here that is only the first guess, which is
+//!   corrected by counting how often pages with a similar history have been used again.
 //! - Predictive buffer management lists, for each block, the scans that will reach it. Here a page
 //!   keeps the position that the last scan gave it, since a key range does not name its pages.
 //! - The tiered-memory paper moves a page between nodes with `move_pages`, to keep its address. Here

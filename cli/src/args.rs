@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::{ffi::OsString, os::unix::ffi::OsStrExt, path::PathBuf};
+use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
 
 use clap::{
     CommandFactory, Parser, Subcommand,
@@ -8,9 +8,8 @@ use clap::{
     error::ErrorKind,
 };
 
-use crate::escape;
-
 const AFTER_HELP: &str = r"Keys and values are text in which \xNN stands for any byte and \\ for a backslash.
+Those of a typed table are JSON, unless --bytes is given.
 
 Exit status: 0 success; 1 the key, table or database is not there; 2 bad arguments or input;
 3 the database is damaged; 4 it is open elsewhere; 5 any other failure.
@@ -32,17 +31,25 @@ pub struct Args {
     /// Print the result as JSON; scan prints one object a line
     #[arg(long, global = true)]
     pub json: bool,
+    /// Show and take the stored bytes of a typed table, in place of JSON
+    #[arg(long, global = true)]
+    pub bytes: bool,
 }
 
 impl Args {
     /// Exits on bad arguments, which include `--json` for a command that has no report.
     pub fn parse_checked() -> Self {
-        use Command::{Completions, Delete, Dump, Get, Put};
+        use Command::{Completions, Delete, Drop, Dump, Get, Put};
         let args = Self::parse();
         if args.json
             && matches!(
                 args.command,
-                Completions { .. } | Delete(_) | Dump(_) | Get { raw: true, .. } | Put { .. }
+                Completions { .. }
+                    | Delete(_)
+                    | Drop { .. }
+                    | Dump(_)
+                    | Get { raw: true, .. }
+                    | Put { .. }
             )
         {
             let message = "this command prints no report; leave --json out";
@@ -59,12 +66,12 @@ fn size(text: &str) -> Result<usize, &'static str> {
     bytes.ok_or("give whole MiB or GiB, such as 512MiB or 4GiB")
 }
 
-/// A key or value from the command line.
+/// A key or value as it stands on the command line. What it means depends on the table.
 #[derive(Clone)]
-pub struct Bytes(pub Vec<u8>);
+pub struct Text(pub Vec<u8>);
 
-fn bytes() -> impl TypedValueParser<Value = Bytes> {
-    OsStringValueParser::new().try_map(|text: OsString| escape::parse(text.as_bytes()).map(Bytes))
+fn text() -> impl TypedValueParser<Value = Text> {
+    OsStringValueParser::new().map(|text: OsString| Text(text.into_vec()))
 }
 
 /// One row of a database.
@@ -75,8 +82,8 @@ pub struct Row {
     /// The table's name
     pub table: String,
     /// The row's key
-    #[arg(value_parser = bytes())]
-    pub key: Bytes,
+    #[arg(value_parser = text(), allow_negative_numbers = true)]
+    pub key: Text,
 }
 
 #[derive(clap::Args)]
@@ -86,14 +93,14 @@ pub struct ScanArgs {
     /// The table's name
     pub table: String,
     /// Only the keys that start with this
-    #[arg(long, value_name = "KEY", value_parser = bytes())]
-    pub prefix: Option<Bytes>,
+    #[arg(long, value_name = "KEY", value_parser = text())]
+    pub prefix: Option<Text>,
     /// Only the keys from this one on
-    #[arg(long, value_name = "KEY", value_parser = bytes())]
-    pub from: Option<Bytes>,
+    #[arg(long, value_name = "KEY", value_parser = text())]
+    pub from: Option<Text>,
     /// Only the keys below this one
-    #[arg(long, value_name = "KEY", value_parser = bytes())]
-    pub to: Option<Bytes>,
+    #[arg(long, value_name = "KEY", value_parser = text())]
+    pub to: Option<Text>,
     /// Begin with the highest key
     #[arg(long)]
     pub reverse: bool,
@@ -164,12 +171,23 @@ pub enum Command {
         #[command(flatten)]
         row: Row,
         /// The value [default: the bytes of standard input]
-        #[arg(value_parser = bytes(), allow_negative_numbers = true)]
-        value: Option<Bytes>,
+        #[arg(value_parser = text(), allow_negative_numbers = true)]
+        value: Option<Text>,
+        /// Create the table even if its name looks like a mistake
+        #[arg(long)]
+        create: bool,
     },
     /// Remove a row
     #[command(after_help = "Example:\n  yieldstore delete shop.db stock '\\x00\\x2a'")]
     Delete(Row),
+    /// Remove a table and all its rows
+    #[command(after_help = "Example:\n  yieldstore drop shop.db drafts")]
+    Drop {
+        /// The database's folder
+        dir: PathBuf,
+        /// The table's name
+        table: String,
+    },
     /// Print rows in key order, with a tab between key and value
     #[command(after_help = "Example:\n  yieldstore scan shop.db stock --from a --to c --limit 10")]
     Scan(ScanArgs),

@@ -5,6 +5,7 @@ mod commands;
 mod dump_format;
 mod escape;
 mod session;
+mod spelling;
 
 use std::{
     io::{self, Write},
@@ -52,7 +53,7 @@ fn status(error: &anyhow::Error) -> u8 {
             ),
         ) => 2,
         (Some(Failure::Damaged(_)), _) | (_, Some(ErrorKind::Corruption)) => 3,
-        (_, Some(ErrorKind::Locked)) => 4,
+        (Some(Failure::Locked(_)), _) | (_, Some(ErrorKind::Locked)) => 4,
         _ => 5,
     }
 }

@@ -9,9 +9,9 @@ use std::{
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
-use yieldstore::{Database, ErrorKind, Options, Table};
+use yieldstore::{Database, ErrorKind, Inspector, Options, Table};
 
-use crate::args::Args;
+use crate::{args::Args, spelling::Spelling};
 
 /// The tool's own failures. Each kind has an exit status.
 #[derive(Debug)]
@@ -19,11 +19,15 @@ pub enum Failure {
     Missing(String),
     BadInput(String),
     Damaged(String),
+    Locked(String),
 }
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Self::Missing(message) | Self::BadInput(message) | Self::Damaged(message)) = self;
+        let (Self::Missing(message)
+        | Self::BadInput(message)
+        | Self::Damaged(message)
+        | Self::Locked(message)) = self;
         f.write_str(message)
     }
 }
@@ -33,6 +37,7 @@ impl std::error::Error for Failure {}
 pub struct Session {
     pub out: BufWriter<StdoutLock<'static>>,
     pub json: bool,
+    wants_bytes: bool,
     options: Options,
     db: Option<Database>,
 }
@@ -43,13 +48,35 @@ impl Session {
         Self {
             out: BufWriter::with_capacity(1 << 16, io::stdout().lock()),
             json: args.json,
+            wants_bytes: args.bytes,
             options,
             db: None,
         }
     }
 
+    /// Reaches the process that has the database open, or else opens it for reading.
+    pub async fn inspect(&mut self, dir: &Path) -> Result<Inspector> {
+        if let Some(inspector) = Inspector::connect(dir)? {
+            return Ok(inspector);
+        }
+        self.read(dir).await.map(|db| Inspector::new(&db)).map_err(|error| {
+            match error.downcast_ref().map(yieldstore::Error::kind) {
+                Some(ErrorKind::Locked) => {
+                    locked(dir, "have it open the database with Options::inspectable")
+                }
+                _ => error,
+            }
+        })
+    }
+
+    /// How the keys and values of a table that must exist are spelled.
+    pub fn spelling(&self, inspector: &mut Inspector, table: &str) -> Result<Spelling> {
+        let description = inspector.table_description(table)?.ok_or_else(|| no_table(table))?;
+        Ok(if self.wants_bytes { Spelling::Bytes } else { Spelling::of(&description) })
+    }
+
     /// Opens a database without changing it, unless it has to be recovered first.
-    pub async fn read(&mut self, dir: &Path) -> Result<Database> {
+    async fn read(&mut self, dir: &Path) -> Result<Database> {
         match self.options.clone().read_only(true).open(dir).await {
             Err(error) if error.kind() == ErrorKind::NeedsRecovery => {
                 warn(format_args!("{} was not closed, so it is being recovered", dir.display()));
@@ -61,8 +88,12 @@ impl Session {
 
     pub async fn write(&mut self, dir: &Path, create: bool) -> Result<Database> {
         let _bar = spinner("opening");
-        let db = self.options.clone().create(create).open(dir).await?;
-        Ok(self.keep(db))
+        match self.options.clone().create(create).open(dir).await {
+            Err(error) if error.kind() == ErrorKind::Locked => {
+                Err(locked(dir, "make the change through it"))
+            }
+            db => Ok(self.keep(db?)),
+        }
     }
 
     /// Opens whatever is left of a database, without changing it.
@@ -95,9 +126,20 @@ impl Session {
     }
 }
 
+fn locked(dir: &Path, alternative: &str) -> anyhow::Error {
+    let dir = dir.display();
+    Failure::Locked(format!(
+        "{dir} is already open in another process; stop that process, or {alternative}"
+    ))
+    .into()
+}
+
+pub fn no_table(name: &str) -> Failure {
+    Failure::Missing(format!("there is no table {name:?}; `yieldstore tables` lists them"))
+}
+
 pub async fn existing(db: &Database, name: &str) -> Result<Table> {
-    let message = || format!("there is no table {name:?}; `yieldstore tables` lists them");
-    Ok(db.existing_table(name).await?.ok_or_else(|| Failure::Missing(message()))?)
+    Ok(db.existing_table(name).await?.ok_or_else(|| no_table(name))?)
 }
 
 pub fn warn(message: fmt::Arguments<'_>) {

@@ -2,6 +2,18 @@
 
 use std::{fmt, io, path::Path, sync::Arc};
 
+/// What a failing disk or a damaged file system gives.
+const DEVICE_ERRORS: &[i32] = &[
+    libc::EIO,
+    libc::ENXIO,
+    libc::ENODEV,
+    libc::EBADMSG,
+    #[cfg(target_os = "linux")]
+    libc::EUCLEAN,
+    #[cfg(target_os = "linux")]
+    libc::ENODATA,
+];
+
 /// The result of a fallible engine call.
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -164,7 +176,7 @@ pub(crate) fn advice(cause: &io::Error) -> &'static str {
             "restore the connection to that file system, then reopen the database"
         }
         libc::EBADF => "find the code in this process that closes descriptors it does not own",
-        libc::EIO | libc::ENXIO | libc::ENODEV | libc::EBADMSG | libc::EUCLEAN | libc::ENODATA => {
+        code if DEVICE_ERRORS.contains(&code) => {
             "check the disk and the kernel's log, then reopen the database"
         }
         _ => "remove that cause, then reopen the database",

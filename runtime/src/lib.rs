@@ -14,7 +14,7 @@
 //! | `metrics` | Counters and histograms that are sharded by thread. |
 //! | `memory` | Aligned buffers, huge-page mappings and NUMA placement. |
 //! | `backend` | The traits that a machine implements, and the I/O requests that it serves. |
-//! | `os` | The real machine: worker threads, io_uring, and blocking I/O as the fallback. |
+//! | `os` | The real machine: worker threads, io_uring, and blocking I/O as the fallback and outside Linux. |
 //! | `executor` | [`Runtime`], which spawns, joins and cancels tasks on a back end. |
 //! | `fs` | A database's locked [`Folder`], its [`File`]s and their [`Label`]s. |
 //! | `sim` | The simulated machine, for tests. |
@@ -61,6 +61,7 @@ pub use executor::{
 };
 pub use fork::{Process, ProcessBound};
 pub use fs::{FORMAT_VERSION, File, Folder, Label, Warning, WarningKind};
+#[cfg(target_os = "linux")]
 pub use glommio;
 pub use memory::{BLOCK_SIZE, Buffer, HUGE_PAGE_SIZE, Mapping, check_node, prefetch};
 pub use metrics::{Counters, Latencies, LatencyCounts};

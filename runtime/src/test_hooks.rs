@@ -134,6 +134,16 @@ pub fn now_and_then() -> bool {
     is_simulated() && crate::local::random().is_multiple_of(2)
 }
 
+/// Whether to act as if another thread held the bitmap that a split needs. A simulation has only one.
+#[inline(always)]
+pub fn split_collides() -> bool {
+    #[cfg(feature = "sim")]
+    if with_hooks(|hooks| hooks.takes_lowest_pages.get().is_some()) == Some(true) {
+        return false;
+    }
+    has_small_groups() && now_and_then()
+}
+
 /// Whether a simulation is driving this thread.
 #[inline(always)]
 pub(crate) fn is_simulated() -> bool {
@@ -160,12 +170,22 @@ mod installed {
     pub(crate) struct Hooks {
         pub(super) disabled: Option<Safeguard>,
         pub(super) has_small_groups: OnceLock<()>,
+        pub(super) takes_lowest_pages: OnceLock<()>,
         pub(super) reached: Mutex<BTreeMap<Rare, u64>>,
     }
 
     impl Hooks {
         pub(crate) fn new(disabled: Option<Safeguard>) -> Self {
-            Self { disabled, has_small_groups: OnceLock::new(), reached: Mutex::default() }
+            Self {
+                disabled,
+                has_small_groups: OnceLock::new(),
+                takes_lowest_pages: OnceLock::new(),
+                reached: Mutex::default(),
+            }
+        }
+
+        pub(crate) fn take_lowest_pages(&self) {
+            self.takes_lowest_pages.get_or_init(|| ());
         }
 
         pub(crate) fn use_small_groups(&self) {

@@ -4,6 +4,8 @@
 //! loom, and it writes to a real eventfd. A missed wake-up leaves the worker parked, which loom
 //! reports as a deadlock.
 
+#![cfg(target_os = "linux")]
+
 #[path = "../src/os/doorbell.rs"]
 mod doorbell;
 
@@ -47,6 +49,7 @@ use loom::{
     sync::{Notify, atomic::AtomicBool},
     thread,
 };
+use rustix::event::{EventfdFlags, eventfd};
 
 struct Mailbox {
     doorbell: Doorbell,
@@ -97,7 +100,8 @@ fn model(ringers: usize, jobs_each: usize, timeouts: usize) {
     // `LOOM_MAX_PREEMPTIONS` asks for a deeper search.
     builder.preemption_bound.get_or_insert(3);
     builder.check(move || {
-        let (doorbell, event) = Doorbell::new().unwrap();
+        let event = Arc::new(eventfd(0, EventfdFlags::NONBLOCK).unwrap());
+        let doorbell = Doorbell::new(&event);
         let published = (0..ringers * jobs_each).map(|_| AtomicBool::new(false)).collect();
         let mailbox = Rc::new(Mailbox { doorbell, event, written: Notify::new(), published });
         for first in (0..ringers).map(|ringer| ringer * jobs_each) {

@@ -8,7 +8,9 @@ mod options;
 mod runtime;
 mod table;
 mod task;
+mod temporary;
 mod warning;
+mod watch;
 
 use std::{
     fmt,
@@ -29,7 +31,10 @@ pub use self::{
     table::Table,
     task::JoinHandle,
     warning::{Warning, WarningKind},
+    watch::{Change, Event, Watcher},
 };
+#[cfg(feature = "inspect")]
+use crate::inspect::Server;
 use crate::{Error, Isolation, Result, Stats, Transaction};
 
 /// An open database. Clones are cheap and share it.
@@ -46,6 +51,9 @@ use crate::{Error, Isolation, Result, Stats, Transaction};
 pub struct Database(Arc<Inner>);
 
 struct Inner {
+    /// It is dropped first, so that it never keeps the database open.
+    #[cfg(feature = "inspect")]
+    server: std::sync::OnceLock<ProcessBound<Server>>,
     handle: ProcessBound<Handle>,
     /// What a forked child gets for the counters, since reading them takes locks.
     stats_at_open: Stats,
@@ -68,6 +76,8 @@ impl Database {
         let stats_at_open = stats_of(&handle);
         let warnings = handle.warnings().into_iter().map(Warning::new).collect();
         Self(Arc::new(Inner {
+            #[cfg(feature = "inspect")]
+            server: Default::default(),
             workers: handle.runtime().workers(),
             handle: ProcessBound::new(handle),
             stats_at_open,
@@ -131,6 +141,20 @@ impl Database {
         F::Output: Send + 'static,
     {
         JoinHandle::new(self.0.handle.derive(|handle| handle.runtime().spawn(future)))
+    }
+
+    /// The database's folder, as it was given to the open.
+    pub fn path(&self) -> &Path {
+        &self.0.path
+    }
+
+    /// Opens the socket for the tool.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn start_inspection(&self) -> Result<()> {
+        // Its own handle does not keep this one's server alive.
+        let own = Self::new(self.handle()?.clone(), self.path(), self.0.durability);
+        let _ = self.0.server.set(ProcessBound::new(Server::start(own)?));
+        Ok(())
     }
 
     /// The number of worker threads that serve this database.
@@ -201,6 +225,10 @@ impl Database {
     /// Called from a task of [`spawn`](Self::spawn), it leaves the threads running until that task
     /// ends. After a failed write it releases everything too, and returns that failure.
     pub async fn close(&self) -> Result<()> {
+        #[cfg(feature = "inspect")]
+        if let Some(Ok(server)) = self.0.server.get().map(ProcessBound::get) {
+            server.stop();
+        }
         self.handle()?.close().await.map_err(Error::from_inner)
     }
 

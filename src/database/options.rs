@@ -48,6 +48,8 @@ pub struct Options {
     create: bool,
     read_only: bool,
     salvage: bool,
+    #[cfg(feature = "inspect")]
+    inspectable: bool,
 }
 
 impl Default for Options {
@@ -62,6 +64,8 @@ impl Default for Options {
             create: true,
             read_only: false,
             salvage: false,
+            #[cfg(feature = "inspect")]
+            inspectable: false,
         }
     }
 }
@@ -161,13 +165,32 @@ impl Options {
         Self { salvage, ..self }
     }
 
+    /// With `true`, the `yieldstore` tool can read, check and back up the database while this process has it
+    /// open. It needs the crate's `inspect` feature, and is off by default.
+    ///
+    /// The open makes a Unix socket named `socket` in the database's folder, which only this process's user and
+    /// root can use. No request changes the database. A backup is written by this process, with its rights. A
+    /// read-only open makes no socket, since the tool can open the database beside it.
+    #[cfg(feature = "inspect")]
+    pub fn inspectable(self, inspectable: bool) -> Self {
+        Self { inspectable, ..self }
+    }
+
     /// Opens the database in the folder at `path`. It is created if the folder is missing or empty,
     /// and recovered if it was not closed.
     pub async fn open(self, path: impl AsRef<Path>) -> Result<Database> {
         let path = path.as_ref();
         let config = self.validate(path)?;
         let handle = Handle::open(self.start_runtime()?, path, config).await;
-        Ok(Database::new(handle.map_err(Error::from_inner)?, path, self.durability))
+        let db = Database::new(handle.map_err(Error::from_inner)?, path, self.durability);
+        #[cfg(feature = "inspect")]
+        if self.inspectable
+            && !config.access.is_read_only()
+            && let Err(error) = db.start_inspection()
+        {
+            return db.close().await.and(Err(error));
+        }
+        Ok(db)
     }
 
     pub(crate) fn start_runtime(&self) -> Result<yieldstore_runtime::Runtime> {

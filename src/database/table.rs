@@ -131,6 +131,15 @@ impl Database {
         self.handle()?.set_compression(name.as_ref(), is_on).await.map_err(Error::from_inner)
     }
 
+    /// About how many rows a table has, in a time that does not grow with it. It looks at 128 leaves, and
+    /// is usually within a few percent. Rows that are not committed yet count too.
+    ///
+    /// [`Transaction::count`](crate::Transaction::count) gives the exact number.
+    pub async fn estimate_rows(&self, table: &Table) -> Result<u64> {
+        let _snapshot = self.begin();
+        self.handle()?.estimate_rows(table.tree_in(self.id())?).await.map_err(Error::from_inner)
+    }
+
     /// Measures a table by reading its leaves, while writers go on.
     pub async fn table_stats(&self, table: &Table) -> Result<TableStats> {
         // An open transaction keeps the pages of the table from being freed if it is dropped meanwhile.

@@ -1,6 +1,35 @@
 //! Writing many rows in one call, and reading pages before they are needed.
 
+use std::borrow::Cow;
+
+use yieldstore_txn::{is_plain_key, row_key};
+
 use crate::{Error, Result, Table, Transaction};
+
+/// The keys of the rows that hold the values of some keys.
+pub(super) enum RowKeys<'k> {
+    Plain(Vec<&'k [u8]>),
+    Mixed(Vec<Cow<'k, [u8]>>),
+}
+
+impl<'k> RowKeys<'k> {
+    #[inline]
+    pub(super) fn new(keys: &'k [impl AsRef<[u8]>]) -> Self {
+        let keys: Vec<_> = keys.iter().map(AsRef::as_ref).collect();
+        match keys.iter().all(|key| is_plain_key(key)) {
+            true => Self::Plain(keys),
+            false => Self::Mixed(keys.into_iter().map(row_key).collect()),
+        }
+    }
+
+    #[inline]
+    pub(super) fn list(&self) -> Cow<'_, [&[u8]]> {
+        match self {
+            Self::Plain(keys) => Cow::Borrowed(keys),
+            Self::Mixed(keys) => keys.iter().map(|key| &key[..]).collect(),
+        }
+    }
+}
 
 impl Transaction {
     /// Sets the values of many keys, which may come in any order. Of two rows with one key, the later counts.
@@ -58,7 +87,7 @@ impl Transaction {
     /// ```
     pub async fn prefetch(&self, table: &Table, keys: &[impl AsRef<[u8]>]) -> Result<()> {
         let tree = self.tree(table)?;
-        let keys = keys.iter().map(AsRef::as_ref).collect();
-        self.inner()?.prefetch(tree, keys).await.map_err(Error::from_inner)
+        let keys = RowKeys::new(keys);
+        self.inner()?.prefetch(tree, keys.list().into_owned()).await.map_err(Error::from_inner)
     }
 }

@@ -1,5 +1,8 @@
 //! Reading values without owning them.
 
+use yieldstore_txn::row_key;
+
+use super::RowKeys;
 use crate::{Error, Result, Table, Transaction};
 
 impl Transaction {
@@ -25,7 +28,7 @@ impl Transaction {
         read: impl FnOnce(Option<&[u8]>) -> T,
     ) -> Result<T> {
         let tree = self.tree(table)?;
-        self.inner()?.get_with(tree, key.as_ref(), read).await.map_err(Error::from_inner)
+        self.inner()?.get_with(tree, &row_key(key.as_ref()), read).await.map_err(Error::from_inner)
     }
 
     /// Calls `read` once for each of `keys`, with its position and its value. The lookups overlap as those of
@@ -50,7 +53,8 @@ impl Transaction {
         read: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
         let tree = self.tree(table)?;
-        let keys = keys.iter().map(AsRef::as_ref).collect::<Vec<_>>();
+        let keys = RowKeys::new(keys);
+        let keys = keys.list();
         self.inner()?.get_many_with(tree, &keys, read).await.map_err(Error::from_inner)
     }
 }

@@ -1,15 +1,24 @@
 //! Values that are read and written in pieces.
 
-use std::fmt;
+use std::{fmt, marker::PhantomData, sync::Arc};
 
-use yieldstore_runtime::Process;
+use yieldstore_runtime::{Process, ProcessBound};
+use yieldstore_txn::row_key;
 
+use super::value_io::Reading;
 use crate::{Error, Result, Table, Transaction};
 
 /// A value from [`Transaction::open_value`], of which any part can be read.
+///
+/// It also has a position, which starts at 0, and implements `AsyncRead`, `AsyncBufRead` and `AsyncSeek`:
+/// always those of `futures`, and with the crate's `tokio` feature those of tokio.
 pub struct ValueReader<'t> {
-    inner: yieldstore_txn::ValueReader<'t>,
-    owner: Process,
+    value: Arc<ProcessBound<yieldstore_txn::ValueReader>>,
+    len: usize,
+    reading: Reading,
+    /// The value's pages last only as long as its transaction, which is either borrowed or held here.
+    transaction: PhantomData<&'t Transaction>,
+    _owned: Option<Arc<Transaction>>,
 }
 
 /// A value on its way into a row, from [`Transaction::create_value`].
@@ -29,9 +38,21 @@ impl Transaction {
         key: impl AsRef<[u8]>,
     ) -> Result<Option<ValueReader<'_>>> {
         let tree = self.tree(table)?;
-        let key = key.as_ref();
-        let reader = self.inner()?.open_value(tree, key).await.map_err(Error::from_inner)?;
-        Ok(reader.map(|inner| ValueReader { inner, owner: Process::current() }))
+        let key = row_key(key.as_ref());
+        let reader = self.inner()?.open_value(tree, &key).await.map_err(Error::from_inner)?;
+        Ok(reader.map(|value| ValueReader {
+            len: value.size(),
+            value: Arc::new(ProcessBound::new(value)),
+            reading: Reading::default(),
+            transaction: PhantomData,
+            _owned: None,
+        }))
+    }
+
+    /// The length of the value of `key`, if it has one. No part of a large value is read, unless it is compressed.
+    pub async fn value_len(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<usize>> {
+        let tree = self.tree(table)?;
+        self.inner()?.value_len(tree, &row_key(key.as_ref())).await.map_err(Error::from_inner)
     }
 
     /// Begins a value for `key`, of a length that need not be known. The writer holds 256 KiB of it.
@@ -64,10 +85,37 @@ impl Transaction {
     }
 }
 
+impl ValueReader<'static> {
+    /// Opens the value of `key` as [`Transaction::open_value`] does, but owns the transaction or shares it
+    /// through an `Arc`. The reader borrows nothing, so a handler can return it as a response.
+    pub async fn owning(
+        transaction: impl Into<Arc<Transaction>>,
+        table: &Table,
+        key: impl AsRef<[u8]>,
+    ) -> Result<Option<Self>> {
+        let transaction = transaction.into();
+        let reader = transaction.open_value(table, key).await?;
+        let parts = reader.map(|ValueReader { value, len, reading, .. }| (value, len, reading));
+        Ok(parts.map(|(value, len, reading)| Self {
+            value,
+            len,
+            reading,
+            transaction: PhantomData,
+            _owned: Some(transaction),
+        }))
+    }
+}
+
 impl ValueReader<'_> {
+    pub(super) fn reading(
+        &mut self,
+    ) -> (&mut Reading, &Arc<ProcessBound<yieldstore_txn::ValueReader>>, usize) {
+        (&mut self.reading, &self.value, self.len)
+    }
+
     /// The length in bytes.
     pub fn len(&self) -> usize {
-        self.inner.size()
+        self.len
     }
 
     /// Whether the length is zero.
@@ -78,8 +126,12 @@ impl ValueReader<'_> {
     /// Fills `out` with the bytes from `offset` on, and returns their number, which is smaller than
     /// `out` only where the value ends. It reads only the pages that hold them.
     pub async fn read_at(&self, offset: usize, out: &mut [u8]) -> Result<usize> {
-        self.owner.check().map_err(Error::from_inner)?;
-        self.inner.read_at(offset, out).await.map_err(Error::from_inner)
+        self.value
+            .get()
+            .map_err(Error::from_inner)?
+            .read_at(offset, out)
+            .await
+            .map_err(Error::from_inner)
     }
 }
 

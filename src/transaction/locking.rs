@@ -1,6 +1,6 @@
 //! The calls that wait for a row instead of conflicting.
 
-use yieldstore_txn::Bytes;
+use yieldstore_txn::{Bytes, is_plain_key};
 
 use crate::{Error, Result, Table, Transaction, Value};
 
@@ -62,7 +62,11 @@ impl Transaction {
         change: impl FnMut(Option<&[u8]>) -> Option<V>,
     ) -> Result<Option<Value>> {
         let tree = self.tree(table)?;
-        let old = self.inner_mut()?.update(tree, key.as_ref(), change).await;
+        let (inner, key) = (self.inner_mut()?, key.as_ref());
+        let old = match is_plain_key(key) {
+            true => inner.update(tree, key, change).await,
+            false => Box::pin(inner.update_long(tree, key, change)).await,
+        };
         Ok(old.map_err(Error::from_inner)?.map(Value))
     }
 

@@ -3,28 +3,34 @@
 mod batch;
 mod borrowed;
 mod bulk_load;
+mod cursor;
+mod ends;
 mod large;
 mod locking;
-mod range;
+pub(crate) mod range;
 mod salvage;
 mod scan;
+mod scan_state;
 mod transact;
 mod value;
+mod value_io;
 
 use std::fmt;
 
 use yieldstore_runtime::ProcessBound;
-use yieldstore_txn::TableRef;
+use yieldstore_txn::{TableRef, is_plain_key, row_key};
 
-use self::range::Interval;
+use self::{batch::RowKeys, range::Interval};
 pub use self::{
     bulk_load::BulkLoader,
+    cursor::Cursor,
     large::{ValueReader, ValueWriter},
     range::KeyRange,
     salvage::Salvaged,
-    scan::Scan,
+    scan::{Keys, Scan},
     transact::{RetryLimit, TransactionGuard},
     value::Value,
+    value_io::AsyncValueWriter,
 };
 use crate::{Durability, Error, Result, Table, database::DatabaseId};
 
@@ -113,8 +119,8 @@ impl Transaction {
     #[inline]
     pub async fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         let tree = table.tree_in(self.database)?;
-        let key = key.as_ref();
-        Ok(self.inner()?.get(tree, key).await.map_err(Error::from_inner)?.map(Value))
+        let key = row_key(key.as_ref());
+        Ok(self.inner()?.get(tree, &key).await.map_err(Error::from_inner)?.map(Value))
     }
 
     /// The values of `keys`, in their order. Their CPU cache misses and their page reads overlap, so
@@ -125,7 +131,8 @@ impl Transaction {
         keys: &[impl AsRef<[u8]>],
     ) -> Result<Vec<Option<Value>>> {
         let tree = table.tree_in(self.database)?;
-        let keys = keys.iter().map(AsRef::as_ref).collect::<Vec<_>>();
+        let keys = RowKeys::new(keys);
+        let keys = keys.list();
         let values = self.inner()?.get_many(tree, &keys).await.map_err(Error::from_inner)?;
         Ok(values.into_iter().map(|value| value.map(Value)).collect())
     }
@@ -143,14 +150,24 @@ impl Transaction {
     ) -> Result<()> {
         let tree = table.tree_in(self.database)?;
         let (key, value) = (key.as_ref(), value.as_ref());
-        self.inner_mut()?.put(tree, key, value).await.map_err(Error::from_inner)
+        let inner = self.inner_mut()?;
+        let put = match is_plain_key(key) {
+            true => inner.put(tree, key, value).await,
+            false => inner.put_long(tree, key, value).await,
+        };
+        put.map_err(Error::from_inner)
     }
 
     /// Removes `key`, and says whether it was there. It can conflict as [`put`](Self::put) does.
     pub async fn delete(&mut self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
         let tree = table.tree_in(self.database)?;
         let key = key.as_ref();
-        self.inner_mut()?.delete(tree, key).await.map_err(Error::from_inner)
+        let inner = self.inner_mut()?;
+        let existed = match is_plain_key(key) {
+            true => inner.delete(tree, key).await,
+            false => inner.delete_long(tree, key).await,
+        };
+        existed.map_err(Error::from_inner)
     }
 
     /// Removes the keys in `range`, leaf by leaf, and returns their number.
@@ -193,7 +210,12 @@ impl Transaction {
     ) -> Result<Option<Value>> {
         let tree = self.tree(table)?;
         let key = key.as_ref();
-        Ok(self.inner_mut()?.get_for_update(tree, key).await.map_err(Error::from_inner)?.map(Value))
+        let inner = self.inner_mut()?;
+        let value = match is_plain_key(key) {
+            true => inner.get_for_update(tree, key).await,
+            false => inner.get_long_for_update(tree, key).await,
+        };
+        Ok(value.map_err(Error::from_inner)?.map(Value))
     }
 
     /// Marks the writes so far. A savepoint costs nothing to keep, and need not be released.
@@ -232,7 +254,15 @@ impl Transaction {
 
     /// The table's rows in key order, this transaction's own writes included.
     pub fn scan(&self, table: &Table) -> Scan<'_> {
-        Scan::new(self.inner().and_then(|inner| Ok((inner, self.tree(table)?))))
+        Scan::borrowing(self, table)
+    }
+
+    /// Turns the transaction into a scan of `table` that owns it, and so can be returned from a function or
+    /// sent to another task. The transaction is dropped with the scan, which rolls back any writes.
+    ///
+    /// [`Scan::owning`] makes such a scan from a transaction that is shared.
+    pub fn into_scan(self, table: &Table) -> Scan<'static> {
+        Scan::owning(self, table)
     }
 
     /// Makes the writes visible to transactions that begin later.

@@ -4,7 +4,7 @@ use std::ops::{
     Bound, Range, RangeBounds, RangeFrom, RangeFull, RangeInclusive, RangeTo, RangeToInclusive,
 };
 
-use yieldstore_txn::successor;
+use yieldstore_txn::{prefix_end, successor};
 
 /// A standard range of keys, or a pair of [`Bound`]s, over anything that is `AsRef<[u8]>`.
 pub trait KeyRange: sealed::Bounds {}
@@ -70,12 +70,7 @@ impl Interval {
     }
 
     pub(crate) fn of_prefix(prefix: &[u8]) -> Self {
-        // The first key beyond the prefix comes from raising its last byte that is not 0xff.
-        let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
-        Self {
-            low: prefix.to_vec(),
-            high: last.map(|at| [&prefix[..at], &[prefix[at] + 1]].concat()),
-        }
+        Self { low: prefix.to_vec(), high: prefix_end(prefix) }
     }
 
     pub(crate) fn intersect(&mut self, other: Self) {

@@ -5,15 +5,18 @@ use std::{
     future::poll_fn,
     ops::ControlFlow,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
 };
 
-use futures_core::{FusedStream, Stream, future::BoxFuture};
+use futures_core::{FusedStream, Stream};
 use yieldstore_runtime::ProcessBound;
-use yieldstore_txn::{Bytes, Cursor, Step, TableRef};
 
-use super::range::Interval;
-use crate::{Error, KeyRange, Result, Value};
+use super::{
+    range::Interval,
+    scan_state::{Plan, State},
+};
+use crate::{Error, KeyRange, Result, Table, Transaction, Value};
 
 /// A stream of keys and values, from [`Transaction::scan`](crate::Transaction::scan). It ends after an error.
 ///
@@ -34,55 +37,87 @@ use crate::{Error, KeyRange, Result, Value};
 /// # db.close().await }).unwrap();
 /// ```
 #[must_use = "a scan reads nothing until it is polled"]
-pub struct Scan<'t>(ProcessBound<State<'t>>);
-
-type Row = yieldstore_runtime::Result<Option<(Bytes, Bytes)>>;
+pub struct Scan<'t>(ProcessBound<Source<'t>>);
 
 #[expect(
     clippy::large_enum_variant,
     reason = "a short scan should allocate nothing for its cursor"
 )]
-enum State<'t> {
-    /// No row has been asked for, so the range and the direction can still change.
-    Planned {
-        transaction: &'t yieldstore_txn::Transaction,
-        tree: TableRef,
-        keys: Interval,
-        reverse: bool,
-    },
-    /// The cursor is at rest, and hands out the rows that it has in memory without a future.
-    Ready(Cursor<'t>),
-    /// The cursor has moved into a future that fetches its next row, and comes back with the row.
-    Waiting(BoxFuture<'t, (Cursor<'t>, Row)>),
-    /// The next poll yields this error.
-    Failed(Error),
-    Ended,
+enum Source<'t> {
+    Borrowed(State<'t>),
+    Owned(OwnedState),
+}
+
+self_cell::self_cell! {
+    struct OwnedState {
+        owner: Arc<Transaction>,
+        #[not_covariant]
+        dependent: State,
+    }
+}
+
+impl Source<'_> {
+    #[inline]
+    fn with_state<T>(&mut self, work: impl for<'t> FnOnce(&mut State<'t>) -> T) -> T {
+        match self {
+            Self::Borrowed(state) => work(state),
+            Self::Owned(cell) => cell.with_dependent_mut(|_, state| work(state)),
+        }
+    }
+}
+
+/// A stream of keys without their values, from [`Scan::keys`].
+#[must_use = "a scan reads nothing until it is polled"]
+#[derive(Debug)]
+pub struct Keys<'t>(Scan<'t>);
+
+impl Scan<'static> {
+    /// A scan of `table` that owns its transaction, or shares it through an `Arc`. It borrows nothing, so a
+    /// handler can return it as a response. The snapshot stays open until the scan is dropped.
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// # let db = yieldstore::Options::new().temporary().await?;
+    /// use std::sync::Arc;
+    /// use yieldstore::Scan;
+    ///
+    /// let (orders, users) = (db.table("orders").await?, db.table("users").await?);
+    /// let snapshot = Arc::new(db.begin());
+    /// let orders: Scan<'static> = Scan::owning(snapshot.clone(), &orders).prefix("2026");
+    /// let users: Scan<'static> = Scan::owning(snapshot, &users);
+    /// # db.close().await }).unwrap();
+    /// ```
+    pub fn owning(transaction: impl Into<Arc<Transaction>>, table: &Table) -> Self {
+        let state =
+            OwnedState::new(transaction.into(), |transaction| State::new(transaction, table));
+        Self(ProcessBound::new(Source::Owned(state)))
+    }
 }
 
 impl<'t> Scan<'t> {
-    pub(crate) fn new(source: Result<(&'t yieldstore_txn::Transaction, TableRef)>) -> Self {
-        let plan = |(transaction, tree)| State::Planned {
-            transaction,
-            tree,
-            keys: Interval::default(),
-            reverse: false,
-        };
-        Self(ProcessBound::new(source.map_or_else(State::Failed, plan)))
+    #[inline]
+    pub(crate) fn borrowing(transaction: &'t Transaction, table: &Table) -> Self {
+        Self(ProcessBound::new(Source::Borrowed(State::new(transaction, table))))
     }
 
     /// Keeps the keys in `range`. A range whose start is past its end is empty.
     pub fn range(self, range: impl KeyRange) -> Self {
-        self.replan(|keys, _| keys.intersect(Interval::of_range(&range)))
+        self.replan(|plan| plan.keys.intersect(Interval::of_range(&range)))
     }
 
     /// Keeps the keys that start with `prefix`.
     pub fn prefix(self, prefix: impl AsRef<[u8]>) -> Self {
-        self.replan(|keys, _| keys.intersect(Interval::of_prefix(prefix.as_ref())))
+        self.replan(|plan| plan.keys.intersect(Interval::of_prefix(prefix.as_ref())))
     }
 
     /// Reverses the order.
     pub fn rev(self) -> Self {
-        self.replan(|_, reverse| *reverse = !*reverse)
+        self.replan(|plan| plan.reverse = !plan.reverse)
+    }
+
+    /// Gives the keys alone. It reads no value that lies outside its row, and decompresses none.
+    pub fn keys(self) -> Keys<'t> {
+        Keys(self.replan(|plan| plan.is_keys_only = true))
     }
 
     /// Lends each key and value to `visit`, until that breaks or the rows end. Returns what it broke with.
@@ -111,8 +146,9 @@ impl<'t> Scan<'t> {
     ) -> Result<Option<B>> {
         let mut scratch = Vec::new();
         loop {
-            if let Ok(state) = self.0.get_mut()
-                && let ControlFlow::Break(found) = state.visit_at_hand(&mut scratch, &mut visit)
+            if let Ok(source) = self.0.get_mut()
+                && let ControlFlow::Break(found) =
+                    source.with_state(|state| state.visit_at_hand(&mut scratch, &mut visit))
             {
                 return Ok(Some(found));
             }
@@ -124,85 +160,12 @@ impl<'t> Scan<'t> {
         }
     }
 
-    fn replan(mut self, change: impl FnOnce(&mut Interval, &mut bool)) -> Self {
-        let Ok(state) = self.0.get_mut() else { return self };
-        match state {
-            State::Planned { keys, reverse, .. } => change(keys, reverse),
-            State::Failed(_) => {}
-            _ => {
-                let message = "the scan has begun; call range, prefix and rev before its first row";
-                *state = State::Failed(Error::invalid_input(message));
-            }
+    #[inline]
+    fn replan(mut self, change: impl FnOnce(&mut Plan)) -> Self {
+        if let Ok(source) = self.0.get_mut() {
+            source.with_state(|state| state.replan(change));
         }
         self
-    }
-}
-
-impl State<'_> {
-    fn begin(&mut self) {
-        if let State::Planned { transaction, tree, keys, reverse } = self {
-            let Interval { low, high } = std::mem::take(keys);
-            *self = State::Ready(transaction.cursor(*tree, low, high, *reverse));
-        }
-    }
-
-    /// Visits the rows that need no waiting.
-    #[inline]
-    fn visit_at_hand<B>(
-        &mut self,
-        scratch: &mut Vec<u8>,
-        visit: &mut impl FnMut(&[u8], &[u8]) -> ControlFlow<B>,
-    ) -> ControlFlow<B> {
-        self.begin();
-        match self {
-            State::Ready(cursor) => cursor.visit_at_hand(scratch, visit),
-            _ => ControlFlow::Continue(()),
-        }
-    }
-
-    #[inline]
-    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<(Value, Value)>>> {
-        if let State::Ready(cursor) = self {
-            match cursor.try_next() {
-                Step::Row(index) => {
-                    let (key, value) = cursor.row(index);
-                    return Poll::Ready(Some(Ok((Value(key), Value(value)))));
-                }
-                Step::End => *self = State::Ended,
-                Step::Wait => {}
-            }
-        }
-        self.poll_slowly(context)
-    }
-
-    /// Handles every case but a row that is in memory already.
-    fn poll_slowly(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<(Value, Value)>>> {
-        let mut future = match std::mem::replace(self, State::Ended) {
-            planned @ State::Planned { .. } => {
-                *self = planned;
-                self.begin();
-                return self.poll(context);
-            }
-            State::Ready(mut cursor) => Box::pin(async move {
-                let row = cursor.next().await;
-                (cursor, row)
-            }),
-            State::Waiting(future) => future,
-            State::Failed(error) => return Poll::Ready(Some(Err(error))),
-            State::Ended => return Poll::Ready(None),
-        };
-        let Poll::Ready((cursor, row)) = future.as_mut().poll(context) else {
-            *self = State::Waiting(future);
-            return Poll::Pending;
-        };
-        if let Ok(Some(_)) = row {
-            *self = State::Ready(cursor);
-        }
-        Poll::Ready(
-            row.map_err(Error::from_inner)
-                .transpose()
-                .map(|row| row.map(|(key, value)| (Value(key), Value(value)))),
-        )
     }
 }
 
@@ -212,9 +175,9 @@ impl Stream for Scan<'_> {
     #[inline]
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         match self.0.get_mut() {
-            Ok(state) => state.poll(context),
+            Ok(source) => source.with_state(|state| state.poll(context)),
             Err(inherited) => {
-                self.0 = ProcessBound::new(State::Ended);
+                self.0 = ProcessBound::new(Source::Borrowed(State::Ended));
                 Poll::Ready(Some(Err(Error::from_inner(inherited))))
             }
         }
@@ -223,12 +186,24 @@ impl Stream for Scan<'_> {
 
 impl FusedStream for Scan<'_> {
     fn is_terminated(&self) -> bool {
-        matches!(self.0.get(), Ok(State::Ended))
+        self.0.get().is_ok_and(|source| match source {
+            Source::Borrowed(state) => state.has_ended(),
+            Source::Owned(cell) => cell.with_dependent(|_, state| state.has_ended()),
+        })
     }
 }
 
 impl fmt::Debug for Scan<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Scan").finish_non_exhaustive()
+    }
+}
+
+impl Stream for Keys<'_> {
+    type Item = Result<Value>;
+
+    #[inline]
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        Pin::new(&mut self.0).poll_next(context).map_ok(|(key, _)| key)
     }
 }

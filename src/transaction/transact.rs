@@ -45,6 +45,15 @@ pub struct TransactionGuard {
     return_to: Return,
 }
 
+impl TransactionGuard {
+    /// Hands the transaction itself to `work`, which gives it back.
+    pub(crate) fn lend<T>(mut self, work: impl FnOnce(Transaction) -> (Transaction, T)) -> T {
+        let (transaction, output) = work(self.transaction.take().expect("only the drop takes it"));
+        self.transaction = Some(transaction);
+        output
+    }
+}
+
 impl Deref for TransactionGuard {
     type Target = Transaction;
 

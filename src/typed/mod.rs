@@ -9,19 +9,25 @@
 //! - **Keys go by position, so their shape is recorded.** A table opens only with a key type that
 //!   reads the stored keys as they were written.
 
+mod bulk_load;
+mod cursor;
 mod fingerprint;
 mod key;
 mod open;
 mod order;
 mod prefix;
 mod problem;
+mod ranges;
+mod rows;
 mod scan;
 mod table;
 mod value;
 
 pub use self::{
+    bulk_load::TypedBulkLoader,
+    cursor::TypedCursor,
     prefix::StartsWith,
-    scan::TypedScan,
+    scan::{TypedKeys, TypedScan},
     table::TypedTable,
     value::{Codec, CodecError, Postcard, SelfDescribing, encode_checked},
 };

@@ -10,7 +10,7 @@ use futures_core::Stream;
 use futures_util::StreamExt;
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{Result, Scan, TypedTable, Value};
+use crate::{Keys, Result, Scan, TypedTable, Value};
 
 /// A stream of typed rows, from a [`TypedTable`].
 #[must_use = "a scan reads nothing until it is polled"]
@@ -24,6 +24,11 @@ pub struct TypedScan<'t, K, V> {
 impl<'t, K, V> TypedScan<'t, K, V> {
     pub(super) fn new(scan: Scan<'t>, table: &TypedTable<K, V>) -> Self {
         Self { scan, table: table.clone(), previous: None }
+    }
+
+    /// Gives the keys alone, and neither reads nor decodes the values. Call it before the first row.
+    pub fn keys(self) -> TypedKeys<'t, K, V> {
+        TypedKeys { keys: self.scan.keys(), table: self.table }
     }
 }
 
@@ -60,5 +65,29 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Stream
 impl<K, V> fmt::Debug for TypedScan<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("TypedScan").finish_non_exhaustive()
+    }
+}
+
+/// A stream of typed keys without their values, from [`TypedScan::keys`].
+#[must_use = "a scan reads nothing until it is polled"]
+pub struct TypedKeys<'t, K, V> {
+    keys: Keys<'t>,
+    table: TypedTable<K, V>,
+}
+
+impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Stream
+    for TypedKeys<'_, K, V>
+{
+    type Item = Result<K>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let key = ready!(self.keys.poll_next_unpin(context));
+        Poll::Ready(key.map(|key| self.table.decode_key(&key?)))
+    }
+}
+
+impl<K, V> fmt::Debug for TypedKeys<'_, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TypedKeys").finish_non_exhaustive()
     }
 }

@@ -17,7 +17,7 @@ use super::{
     problem::Problem,
     value::ValueFormat,
 };
-use crate::{Error, Result, StartsWith, Table, Transaction, TypedScan};
+use crate::{Error, Result, StartsWith, Table, Transaction, TypedScan, Value};
 
 /// A table whose keys and values are serde types. It needs the `typed` feature.
 ///
@@ -80,12 +80,40 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
     /// A key or value that would not read back the same, or a key that might not scan in its order,
     /// is [`InvalidInput`](crate::ErrorKind::InvalidInput), and the transaction stays usable.
     pub async fn put(&self, tx: &mut Transaction, key: &K, value: &V) -> Result<()> {
-        let key = self.keys.encode_new(key).map_err(|problem| self.refuse_key(problem))?;
-        let value = self.values.encode(value).map_err(|problem| self.refuse_value(problem))?;
-        if self.checks_order() {
-            Box::pin(self.check_new_order(tx, &key)).await?;
-        }
+        let (key, value) = self.encode_row(tx, key, value).await?;
         tx.put(&self.table, key, value).await
+    }
+
+    /// The bytes of a row that is about to be written.
+    pub(super) async fn encode_row(
+        &self,
+        tx: &Transaction,
+        key: &K,
+        value: &V,
+    ) -> Result<(Vec<u8>, Vec<u8>)> {
+        let row = (self.encode_new_key(key)?, self.encode_value(value)?);
+        self.check_place(tx, &row.0).await.map(|()| row)
+    }
+
+    pub(super) fn encode_new_key(&self, key: &K) -> Result<Vec<u8>> {
+        self.keys.encode_new(key).map_err(|problem| self.refuse_key(problem))
+    }
+
+    pub(super) fn encode_value(&self, value: &V) -> Result<Vec<u8>> {
+        self.values.encode(value).map_err(|problem| self.refuse_value(problem))
+    }
+
+    /// Holds a key that is about to be written against its stored neighbours, if the handle checks the order.
+    pub(super) async fn check_place(&self, tx: &Transaction, key: &[u8]) -> Result<()> {
+        if self.checks_order() { Box::pin(self.check_new_order(tx, key)).await } else { Ok(()) }
+    }
+
+    /// The same against another key that is about to be written.
+    pub(super) fn check_pair(&self, one: &[u8], other: &[u8]) -> Result<()> {
+        if one == other || self.are_in_order(one, other)? {
+            return Ok(());
+        }
+        Err(self.refuse_key(Problem::new("its fields do not sort as its Ord does")))
     }
 
     /// Removes `key`, and says whether it was there.
@@ -121,7 +149,11 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         tx: &'t Transaction,
         fields: &(impl Serialize + ?Sized),
     ) -> Result<TypedScan<'t, K, V>> {
-        let prefix = self.keys.encode_prefix::<K>(fields).map_err(|problem| {
+        Ok(TypedScan::new(tx.scan(&self.table).prefix(self.encode_prefix(fields)?), self))
+    }
+
+    pub(super) fn encode_prefix(&self, fields: &(impl Serialize + ?Sized)) -> Result<Vec<u8>> {
+        self.keys.encode_prefix::<K>(fields).map_err(|problem| {
             Error::invalid_input(format!(
                 "no key of type {} in table {:?} begins with this {}: {problem}; give the key's \
                  first fields in their own types, which starting_with checks when you compile",
@@ -129,8 +161,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
                 self.table.name(),
                 std::any::type_name_of_val(fields),
             ))
-        })?;
-        Ok(TypedScan::new(tx.scan(&self.table).prefix(prefix), self))
+        })
     }
 
     /// The rows whose key begins with `fields`: the first field of a tuple, or a shorter tuple. The
@@ -176,9 +207,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
 
     async fn check_new_order(&self, tx: &Transaction, key: &[u8]) -> Result<()> {
         for neighbour in order::neighbours(tx, &self.table, key).await?.into_iter().flatten() {
-            if !self.are_in_order(&neighbour, key)? {
-                return Err(self.refuse_key(Problem::new("its fields do not sort as its Ord does")));
-            }
+            self.check_pair(&neighbour, key)?;
         }
         Ok(())
     }
@@ -196,11 +225,11 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         is_less(&self.keys, one.min(other), one.max(other)).map_err(|it| self.mismatch("key", it))
     }
 
-    fn encode_key(&self, key: &K) -> Result<Vec<u8>> {
+    pub(super) fn encode_key(&self, key: &K) -> Result<Vec<u8>> {
         self.keys.encode(key).map_err(|problem| self.refuse_key(problem))
     }
 
-    fn encode_range(&self, range: impl RangeBounds<K>) -> Result<Bounds> {
+    pub(super) fn encode_range(&self, range: impl RangeBounds<K>) -> Result<Bounds> {
         let encode = |bound| match bound {
             Bound::Included(key) => self.encode_key(key).map(Bound::Included),
             Bound::Excluded(key) => self.encode_key(key).map(Bound::Excluded),
@@ -211,6 +240,10 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
 
     pub(super) fn decode_key(&self, bytes: &[u8]) -> Result<K> {
         self.keys.decode(bytes).map_err(|problem| self.mismatch("key", problem))
+    }
+
+    pub(super) fn decode_row(&self, row: Option<(Value, Value)>) -> Result<Option<(K, V)>> {
+        row.map(|(key, value)| Ok((self.decode_key(&key)?, self.decode_value(&value)?))).transpose()
     }
 
     pub(super) fn decode_value(&self, bytes: &[u8]) -> Result<V> {

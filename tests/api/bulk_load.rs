@@ -23,9 +23,9 @@ fn rows_of_every_size_come_back_after_a_reopen() {
         for count in [0, 1, 2, 30, 3000] {
             let (folder, db, table) = fresh().await?;
             let mut row = |number: u32| {
-                let mut key = vec![b'k'; MAX_KEY_LEN / 2];
+                let mut key = vec![b'k'; 500];
                 key.extend(number.to_be_bytes());
-                key.resize(random.random_range(key.len()..=MAX_KEY_LEN), 0);
+                key.resize(random.random_range(key.len()..=1000), 0);
                 let longest = 1 << random.random_range(0..17);
                 (key, noise(number.into(), random.random_range(0..longest)))
             };

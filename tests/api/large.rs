@@ -38,7 +38,7 @@ fn a_part_costs_only_its_pages_and_a_dropped_writer_changes_nothing() {
     run(async {
         let (_folder, db, table) = fresh().await?;
         let (value, mut tx) = (noise(1, 30 << 20), db.begin());
-        fails(tx.create_value(&table, [0; 2000]), KeyTooLarge);
+        fails(tx.create_value(&table, [0; yieldstore::MAX_KEY_LEN + 1]), KeyTooLarge);
         tx.put(&table, "key", &value).await?;
         tx.create_value(&table, "key")?.write(noise(2, 1 << 20)).await?;
         tx.commit().await?;

@@ -32,11 +32,16 @@ fn empty_keys_and_values_are_ordinary() {
 
 #[test]
 fn keys_of_the_greatest_length_fill_a_tree() {
-    run(async {
+    // The first is the longest key that a node holds as it is.
+    [1000, MAX_KEY_LEN].into_iter().for_each(fill_a_tree);
+}
+
+fn fill_a_tree(key_len: usize) {
+    run(async move {
         let (_folder, db, table) = fresh().await?;
         // Pairs differ only in their last byte, so that separators are as long as they can be.
         let seed = common::seeded().next_u64();
-        let key = |number: u64| [noise(seed ^ (number / 2), MAX_KEY_LEN - 1), vec![number as u8]];
+        let key = |number: u64| [noise(seed ^ (number / 2), key_len - 1), vec![number as u8]];
         let mut rows: Vec<_> = (0..600)
             .map(|number| (key(number).concat(), noise(number, number as usize * 3)))
             .collect();

@@ -12,7 +12,7 @@ fn a_rename_keeps_rows_and_handles_and_survives_a_reopen() {
         db.table("other").await?;
         mentions(&fails(db.rename_table("rows", "other").await, AlreadyExists), &["other"]);
         mentions(&fails(db.rename_table("none", "new").await, NotFound), &["none"]);
-        fails(db.rename_table("rows", "x".repeat(2000)).await, InvalidInput);
+        fails(db.rename_table("rows", "x".repeat(yieldstore::MAX_KEY_LEN + 1)).await, InvalidInput);
         db.rename_table("rows", "émoji ✓").await?;
         store(&db, &table, &[("b", "2")]).await?;
         assert!(db.existing_table("rows").await?.is_none());

@@ -134,7 +134,12 @@ fn the_public_api_is_as_listed() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let exported = exports(root);
     let mut found: BTreeSet<_> = exported.iter().map(|name| format!("pub use {name};")).collect();
-    found.extend(items(&root.join("src")).into_iter().flat_map(|item| lines(item, &exported)));
+    for entry in fs::read_dir(root.join("src")).unwrap().map(Result::unwrap) {
+        let module = if entry.file_name() == "blocking" { "blocking: " } else { "" };
+        let visible = [&exported[..], &["Iter".into()]].concat();
+        let own = items(&entry.path()).into_iter().flat_map(|item| lines(item, &visible));
+        found.extend(own.map(|line| format!("{module}{line}")));
+    }
     let path = root.join("tests/release/api.txt");
     if std::env::var_os("YIELDSTORE_RECORD").is_some() {
         fs::write(&path, found.iter().flat_map(|line| [line, "\n"]).collect::<String>()).unwrap();

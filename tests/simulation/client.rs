@@ -288,6 +288,8 @@ impl Client {
         let (table, key, old) =
             (self.tables.rows[row.table()].clone(), row.key(), self.expect(open, row));
         let new = self.draw_contents(open, old);
+        // A long key takes several rows, so a dropped write to it may have to be rolled back.
+        let before = (key.len() > 1000).then(|| open.tx.savepoint());
         let write = async {
             match new {
                 Some(new) if new.variant % 4 == 0 => {
@@ -306,6 +308,9 @@ impl Client {
             }
         };
         if impatiently(self.patience(), write).await.transpose()?.is_none() {
+            if let Some(before) = before {
+                open.tx.rollback_to(before).await?;
+            }
             // The only await after a write takes effect is its last, so a dropped one never did.
             assert!(
                 matches(&open.tx.get(&table, &key).await?, old),

@@ -348,6 +348,7 @@ fn crashes_on_a_full_volume_lose_nothing_and_the_database_reopens_there() {
 fn a_log_that_fills_the_volume_makes_room_for_its_own_replay() {
     for_seeds(6, |seed| {
         let mut machine = Machine::new(seed, 1 << 40);
+        machine.simulation.take_lowest_pages();
         machine.run(async |machine| {
             let options = Options::new().cache_size(32 << 20).log_size(256 << 20).workers(3);
             let db = options.open("db").await?;

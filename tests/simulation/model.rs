@@ -22,9 +22,13 @@ impl Row {
     }
 
     /// Keys sort as rows do. The second table's come in runs that share a long prefix, which makes
-    /// long separators and a deep tree.
+    /// long separators and a deep tree. One run in four has keys that take several rows each.
     pub fn key(self) -> Vec<u8> {
-        let padding = if self.table() == 0 { 0 } else { 900 };
+        let padding = match (self.table(), self.0 / 24 % 4) {
+            (0, _) => 0,
+            (_, 1) => 2000,
+            _ => 900,
+        };
         [&(self.0 / 24).to_be_bytes()[..], &vec![b'k'; padding], &self.0.to_be_bytes()].concat()
     }
 }

@@ -10,7 +10,7 @@ use yieldstore_runtime::{Result, Runtime, Warning};
 
 use crate::{
     catalog::{TableRef, TableState},
-    engine::{self, Config, Purpose, Sessions, Stats},
+    engine::{self, Config, Purpose, Sessions, Stats, Watcher},
     maintenance::{self, TableStats},
     schema::{self, Schema},
     transaction::Transaction,
@@ -36,6 +36,27 @@ impl Handle {
     /// Rolls back the open transactions, writes everything out and releases the folder and the threads.
     pub fn close(&self) -> BoxFuture<'_, Result<()>> {
         self.sessions.engine().close().boxed()
+    }
+
+    /// Has the close call `cleanup`, which may block, once everything is written and while the folder is
+    /// still locked. The close must not have begun.
+    pub fn at_close(&self, cleanup: impl FnOnce() + Send + 'static) {
+        self.sessions.engine().at_close(Box::new(cleanup));
+    }
+
+    /// Begins to watch the keys from `low` and below `high`.
+    pub fn watch(
+        &self,
+        table: TableRef,
+        low: Vec<u8>,
+        high: Option<Vec<u8>>,
+    ) -> BoxFuture<'_, Result<Watcher>> {
+        Watcher::start(self.sessions.engine(), table.id(), low, high).boxed()
+    }
+
+    /// Estimates the rows of `table` as it stands, from a fixed number of leaves.
+    pub fn estimate_rows(&self, table: TableRef) -> BoxFuture<'_, Result<u64>> {
+        maintenance::estimate_rows(self.sessions.engine().store(), table.tree()).boxed()
     }
 
     /// Takes a snapshot.

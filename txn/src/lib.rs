@@ -11,7 +11,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `row` | How a version of a row is stored in a leaf. |
+//! | `row` | How a version of a row is stored in a leaf, and a long key in several rows. |
 //! | `undo` | The undo logs and their records. |
 //! | `compression` | Compressing values, and the dictionaries for that. |
 //! | `catalog` | Which tables exist, and where their roots are. |
@@ -65,15 +65,19 @@ mod transaction;
 mod undo;
 
 pub use catalog::{TableRef, TableState};
-pub use engine::{Config, Stats};
+pub use engine::{Change, Config, NewValue, Notice, Stats, Watcher};
 pub use gc::GcStats;
 pub use handle::Handle;
 pub use maintenance::{Salvage, Salvaged, TableStats};
-pub use row::{Bytes, successor};
+pub use row::{
+    Bytes,
+    long_key::{MAX_KEY_LEN, is_plain_key, prefix_end, row_key},
+    successor,
+};
 pub use schema::MAX_DESCRIPTION_LEN;
 pub use transaction::{
     Attempts, BulkLoader, Cursor, Limits, Savepoint, Step, Transaction, ValueReader, ValueWriter,
 };
 pub use yieldstore_bufpool::FarMemory;
-pub use yieldstore_index::{MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use yieldstore_index::MAX_VALUE_LEN;
 pub use yieldstore_wal::MAX_LOGS;

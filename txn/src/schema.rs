@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use yieldstore_bufpool::PageId;
-use yieldstore_index::{MAX_KEY_LEN, Tree};
+use yieldstore_index::Tree;
 use yieldstore_runtime::{
     Error, ErrorKind, Result,
     test_hooks::{self, Rare},
@@ -12,11 +12,14 @@ use yieldstore_runtime::{
 use crate::{
     catalog::{
         self, Entry, HIDDEN_MARK, HiddenTable, Role, TableRef, TableState, dictionary_name,
-        dictionary_number,
+        dictionary_number, entry_name, full_name_row,
     },
     compression::{self, Compression},
     engine::Sessions,
-    row::Content,
+    row::{
+        Content,
+        long_key::{MAX_KEY_LEN, MAX_SHORT_LEN},
+    },
     transaction::Transaction,
 };
 
@@ -42,13 +45,18 @@ pub(crate) async fn list_tables(transaction: &Transaction) -> Result<Vec<TableIn
     while let Some((name, value)) = cursor.next().await? {
         let entry = Entry::decode(pool, &value)?;
         let table = transaction.view().store().catalog().table_at(entry.tree);
+        let mut full_name = None;
+        if let Some(row) = full_name_row(&name) {
+            full_name = transaction.get(TableRef::CATALOG, &row).await?;
+        }
         tables.push(TableInfo {
-            name: text(&name)?,
+            name: text(&full_name.unwrap_or(name))?,
             table,
             types: text(entry.types)?,
             is_compressed: entry.compression.is_on(),
         });
     }
+    tables.sort_by(|a, b| a.name.cmp(&b.name));
     Ok(tables)
 }
 
@@ -151,7 +159,7 @@ impl<'a> Schema<'a> {
                     format!("there is a table {to:?} already; drop it, or choose another name");
                 return Err(Error::new(ErrorKind::AlreadyExists, message));
             }
-            let moved = transaction.move_entry(from, to.as_bytes(), found.entry()).await;
+            let moved = transaction.rename(from, to, found.entry()).await;
             if transaction.conclude(moved).await?.is_some() {
                 return Ok(());
             }
@@ -178,6 +186,7 @@ impl<'a> Schema<'a> {
             let outcome = transaction.conclude(moved).await;
             if let Ok(Some(())) = outcome {
                 engine.gc().free_later(tree);
+                engine.watches().end(Some(state.id()), not_found(name));
                 compression
                     .dictionary()
                     .inspect(|&number| engine.store().dictionaries().forget(number));
@@ -234,7 +243,7 @@ struct CatalogTransaction(Transaction);
 
 impl CatalogTransaction {
     async fn find(&self, name: &str) -> Result<Option<Found>> {
-        let Some(value) = self.0.get(TableRef::CATALOG, name.as_bytes()).await? else {
+        let Some(value) = self.0.get(TableRef::CATALOG, &entry_name(name)).await? else {
             return Ok(None);
         };
         let Entry { tree, compression, types, .. } = Entry::decode(self.0.view().pool(), &value)?;
@@ -244,7 +253,7 @@ impl CatalogTransaction {
     /// It writes directly, because `put` would first free a root that has just been allocated.
     async fn write(&mut self, name: &str, table: &Found) -> Result<()> {
         let entry = table.entry().encode();
-        self.0.write(TableRef::CATALOG, name.as_bytes(), Content::Inline, &entry).await.map(drop)
+        self.0.write(TableRef::CATALOG, &entry_name(name), Content::Inline, &entry).await.map(drop)
     }
 
     /// Writes the entry of a user's table, which gets a new tree if it has no `old` entry.
@@ -258,6 +267,7 @@ impl CatalogTransaction {
         let new = match old {
             Some(old) => Found { types, ..old },
             None => {
+                self.keep_full_name(name).await?;
                 Found { tree: self.0.create_tree().await?, compression: Compression::NEVER, types }
             }
         };
@@ -326,7 +336,20 @@ impl CatalogTransaction {
     /// The new entry goes in first, so that the tree is never without one.
     async fn move_entry(&mut self, from: &str, to: &[u8], entry: Entry<'_>) -> Result<()> {
         self.0.put(TableRef::CATALOG, to, &entry.encode()).await?;
-        self.0.delete(TableRef::CATALOG, from.as_bytes()).await.map(drop)
+        if let Some(row) = long_name_row(from) {
+            self.0.delete(TableRef::CATALOG, &row).await?;
+        }
+        self.0.delete(TableRef::CATALOG, &entry_name(from)).await.map(drop)
+    }
+
+    async fn rename(&mut self, from: &str, to: &str, entry: Entry<'_>) -> Result<()> {
+        self.keep_full_name(to).await?;
+        self.move_entry(from, &entry_name(to), entry).await
+    }
+
+    async fn keep_full_name(&mut self, name: &str) -> Result<()> {
+        let Some(row) = long_name_row(name) else { return Ok(()) };
+        self.0.put(TableRef::CATALOG, &row, name.as_bytes()).await
     }
 
     /// Commits durably if `outcome` is a success. After a conflict it gives `None`, once the winner
@@ -339,6 +362,10 @@ impl CatalogTransaction {
         self.0.rollback().await?;
         rival.finished().await.map(|()| None)
     }
+}
+
+fn long_name_row(name: &str) -> Option<Vec<u8>> {
+    full_name_row(&entry_name(name)).filter(|_| name.len() > MAX_SHORT_LEN)
 }
 
 fn check_len(what: &str, text: &str, limit: usize) -> Result<()> {

@@ -116,6 +116,14 @@ pub trait Engine: Send + Sync + Sized + 'static {
     /// Removes a range of keys in the engine's fastest way, and commits.
     fn delete_range(&self, keys: Range<Key>) -> impl Future<Output = Result<()>> + Send;
 
+    /// Shows every key to `keep`, removes the rows that it rejects, and commits once.
+    fn retain(
+        &self,
+        _keep: impl FnMut(&[u8]) -> bool + Send,
+    ) -> impl Future<Output = Result<()>> + Send {
+        async { anyhow::bail!("{} is not set up to remove rows while it scans", Self::NAME) }
+    }
+
     /// Brings the log to the state that it has after long use, before commits are timed.
     fn warm_up_log(&self) -> Result<()> {
         Ok(())

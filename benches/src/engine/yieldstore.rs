@@ -174,6 +174,12 @@ impl Engine for Yieldstore {
         Ok(tx.commit().await?)
     }
 
+    async fn retain(&self, mut keep: impl FnMut(&[u8]) -> bool + Send) -> Result<()> {
+        let mut tx = self.db.begin();
+        tx.retain(&self.table, .., |key, _| keep(key)).await?;
+        Ok(tx.commit().await?)
+    }
+
     fn flush(&self) -> Result<()> {
         Ok(block_on(self.db.flush())?)
     }

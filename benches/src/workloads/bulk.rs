@@ -83,6 +83,8 @@ pub enum Deletion {
     ByKey,
     /// As one range, in one durable commit.
     ByRange,
+    /// By a test of each row during a scan of the whole table, in one durable commit.
+    ByTest,
 }
 
 impl Deletion {
@@ -104,8 +106,12 @@ impl Deletion {
             table.scan_all()?;
         }
         let mut round = measure(path, table, Host::Workers, |table, mut samples| async move {
-            if self == Self::ByRange {
-                table.engine().delete_range(dataset.key(0)..dataset.key(end)).await?;
+            if self != Self::ByKey {
+                let first_kept = dataset.key(end);
+                match self {
+                    Self::ByTest => table.engine().retain(|key| *key >= *first_kept).await?,
+                    _ => table.engine().delete_range(dataset.key(0)..first_kept).await?,
+                }
                 samples.count(end);
                 return Ok(());
             }

@@ -171,8 +171,7 @@ impl Allocator {
         if let Some(allocation) = self.find_in_own_group(cache, log)? {
             return Ok(allocation);
         }
-        // A simulation has one thread, and would never collide.
-        let found = match test_hooks::has_small_groups() && test_hooks::now_and_then() {
+        let found = match test_hooks::split_collides() {
             true => Err(Stall::Retry),
             false => self.find_pages(cache, editor, log, 1),
         };

@@ -9,7 +9,7 @@ use yieldstore::ErrorKind;
 
 use crate::{
     escape,
-    session::{Failure, Session, existing, spinner},
+    session::{Failure, Session, no_table, spinner},
 };
 
 fn folder_bytes(dir: &Path) -> Result<u64> {
@@ -19,15 +19,15 @@ fn folder_bytes(dir: &Path) -> Result<u64> {
 }
 
 pub async fn stat(session: &mut Session, dir: &Path) -> Result<()> {
-    let db = session.read(dir).await?;
+    let mut db = session.inspect(dir).await?;
     let bar = spinner("measuring");
-    let data = db.stats().data_bytes;
+    let data = db.data_bytes()?;
     let all = folder_bytes(dir)?;
     let mut text = format!("files: {}, of which data {}\n\n", HumanBytes(all), HumanBytes(data));
     write!(text, "{:>12}  {:>10}  {:>9}  table", "rows", "size", "leaf fill")?;
     let mut tables = Vec::new();
-    for name in db.table_names().await? {
-        let stats = db.table_stats(&existing(&db, &name).await?).await?;
+    for name in db.table_names()? {
+        let stats = db.table_stats(&name)?;
         let (rows, bytes) = (stats.rows, stats.leaf_bytes + stats.large_value_bytes);
         let (size, percent) = (HumanBytes(bytes).to_string(), 100.0 * stats.leaf_fill);
         write!(text, "\n{rows:>12}  {size:>10}  {percent:>8.0}%  {}", escape::name(&name))?;
@@ -40,7 +40,7 @@ pub async fn stat(session: &mut Session, dir: &Path) -> Result<()> {
 }
 
 pub async fn tables(session: &mut Session, dir: &Path) -> Result<()> {
-    let names = session.read(dir).await?.table_names().await?;
+    let names = session.inspect(dir).await?.table_names()?;
     if session.json {
         return session.report(json!(names), "");
     }
@@ -49,9 +49,9 @@ pub async fn tables(session: &mut Session, dir: &Path) -> Result<()> {
 
 pub async fn check(session: &mut Session, dir: &Path) -> Result<()> {
     let checked: Result<()> = async {
-        let db = session.read(dir).await?;
+        let mut db = session.inspect(dir).await?;
         let _bar = spinner("checking");
-        Ok(db.check().await?)
+        Ok(db.check()?)
     }
     .await;
     match checked.as_ref().map_err(|error| error.downcast_ref::<yieldstore::Error>()) {
@@ -68,9 +68,9 @@ pub async fn backup(session: &mut Session, dir: &Path, target: &Path) -> Result<
         let message = "a database cannot be its own backup; give an empty or new folder";
         return Err(Failure::BadInput(message.into()).into());
     }
-    let db = session.read(dir).await?;
+    let mut db = session.inspect(dir).await?;
     let bar = spinner("copying");
-    db.backup(target).await?;
+    db.backup(target)?;
     drop(bar);
     let bytes = folder_bytes(target)?;
     session.report(
@@ -89,4 +89,9 @@ pub async fn compact(session: &mut Session, dir: &Path) -> Result<()> {
     drop(bar);
     let text = format!("the data file went from {} to {}", HumanBytes(before), HumanBytes(after));
     session.report(json!({ "bytes_before": before, "bytes_after": after }), text)
+}
+
+pub async fn drop_table(session: &mut Session, dir: &Path, name: &str) -> Result<()> {
+    let was_there = session.write(dir, false).await?.drop_table(name).await?;
+    if was_there { Ok(()) } else { Err(no_table(name).into()) }
 }

@@ -80,6 +80,11 @@ impl LargeValue {
         self.is_compressed
     }
 
+    /// The length of the value without its tail.
+    pub fn size(self) -> usize {
+        self.len + self.fragments().map(Fragment::len).sum::<usize>()
+    }
+
     pub(super) fn fragments(self) -> impl Iterator<Item = Fragment> {
         self.fragments.into_iter().flatten()
     }

@@ -31,8 +31,7 @@ impl OpenValue {
 
     /// The length in bytes.
     pub fn size(&self) -> usize {
-        let fragments: usize = self.pointer.fragments().map(Fragment::len).sum();
-        self.pointer.extents_len() + fragments + self.tail.len()
+        self.pointer.size() + self.tail.len()
     }
 
     /// Whether the writer has marked the bytes as compressed.

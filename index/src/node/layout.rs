@@ -3,7 +3,7 @@
 use yieldstore_bufpool::{HEADER_LEN, PAGE_SIZE, Page, PageId, PageKind, PageMut};
 
 /// The longest key.
-pub const MAX_KEY_LEN: usize = 1000;
+pub const MAX_KEY_LEN: usize = 1023;
 /// The most that a key and its payload can have together (*two entries always fit*).
 pub const MAX_ENTRY_LEN: usize = 1968;
 

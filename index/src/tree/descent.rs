@@ -178,6 +178,24 @@ impl Tree {
         }
     }
 
+    /// The leaf that lies at `fraction` of the way through the tree if each node shares its span evenly
+    /// among its children, and the number of leaves that would fill the tree at that leaf's span.
+    pub fn sample(self, pool: &Pool, mut fraction: f64) -> Attempt<(Visit<'_>, f64)> {
+        let mut descent = Descent::new(self);
+        let mut leaves = 1.0;
+        loop {
+            let at = descent.visit_in_passing(pool)?;
+            if at.node.level() == 0 {
+                return Ok((at, leaves));
+            }
+            let children = (at.node.count() + 1) as f64;
+            let child = ((fraction * children) as usize).min(at.node.count());
+            fraction = (fraction * children).fract();
+            leaves *= children;
+            descent.advance(pool, at, child)?;
+        }
+    }
+
     /// The nodes from the root to the leaf that covers `key`.
     pub(crate) fn path<'a>(
         self,

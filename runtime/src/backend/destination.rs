@@ -69,6 +69,7 @@ impl<'a> Region<'a> {
         Self { len: self.len.min(len), ..self }
     }
 
+    #[cfg(linux)]
     pub(super) fn start(&self) -> *mut u8 {
         self.start
     }

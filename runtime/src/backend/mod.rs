@@ -96,6 +96,7 @@ pub(crate) trait Directory: Send + Sync {
 /// An open file.
 pub(crate) trait Device: Send + Sync {
     /// The descriptor for io_uring, if the file has a real one.
+    #[cfg_attr(not(linux), expect(dead_code, reason = "only io_uring asks"))]
     fn descriptor(&self) -> Option<RawFd>;
     fn identity(&self) -> io::Result<Identity>;
     /// Takes a shared lock without waiting, and says whether it got it. With `alone`, it fails

@@ -2,6 +2,7 @@
 
 use std::io;
 
+#[cfg(linux)]
 use io_uring::{opcode, squeue, types::Fd};
 
 use super::{Destination, DeviceRef, Region, destination::total_len};
@@ -101,6 +102,7 @@ pub(crate) struct Request {
     /// The bytes that earlier, short transfers have already moved.
     done: usize,
     /// For a read into several parts: the address and length of each, laid out as `iovec`s.
+    #[cfg_attr(not(linux), expect(dead_code, reason = "only io_uring scatters"))]
     scatter: Vec<[usize; 2]>,
     priority: Priority,
 }
@@ -155,6 +157,7 @@ impl Request {
     }
 
     /// Whether io_uring can serve it. Any other request needs [`call`](Self::call).
+    #[cfg(linux)]
     pub(crate) fn has_descriptor(&self) -> bool {
         self.file.device().descriptor().is_some()
     }
@@ -166,6 +169,7 @@ impl Request {
 
     /// Describes the rest of the request to io_uring. The entry points only into the heap, so
     /// it stays valid while the request is moved about but otherwise left alone.
+    #[cfg(linux)]
     pub(crate) fn ring_entry(&mut self) -> squeue::Entry {
         let file = Fd(self.file.device().descriptor().unwrap_or(-1));
         let offset = self.offset + self.done as u64;

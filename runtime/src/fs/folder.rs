@@ -112,8 +112,8 @@ impl Folder {
         if self.runtime.now() > deadline {
             let path = self.path.display();
             let message = format!(
-                "{path} is already open in this or another process; close it there, or share the \
-                 open Database by cloning it"
+                "{path} is already open in this or another process; close it there, or within a \
+                 process share the open Database by cloning it"
             );
             return Err(Error::new(ErrorKind::Locked, message));
         }

@@ -3,7 +3,7 @@
 
 use std::{ops::Deref, ptr::NonNull};
 
-use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use rustix::mm::{self, MapFlags, ProtFlags};
 use zerocopy::FromZeros;
 
 use super::numa;
@@ -11,8 +11,6 @@ use crate::{Error, Result, test_hooks};
 
 /// The alignment of a [`Mapping`].
 pub const HUGE_PAGE_SIZE: usize = 2 << 20;
-/// The most NUMA nodes that Linux can be built for.
-const MAX_NODES: usize = 1024;
 
 /// An array that starts as zeroes and takes physical memory only where it is touched.
 pub struct Mapping<T> {
@@ -45,15 +43,19 @@ impl<T: FromZeros> Mapping<T> {
             )
         })?;
         let start = base.map_addr(|address| address.next_multiple_of(HUGE_PAGE_SIZE));
-        // SAFETY: The range lies in the mapping, and the advice changes no contents. Where it is
-        // refused, small pages serve.
-        let _ = unsafe { mm::madvise(start, len, Advice::LinuxHugepage) };
-        // Were the host to fork during a direct read, copy-on-write could give the data to the child.
-        // So a child gets zeroes, or before Linux 4.14 no mapping at all.
-        let _ = [Advice::LinuxWipeOnFork, Advice::LinuxDontFork].into_iter().find(|&advice| {
-            // SAFETY: The range is the mapping, and the advice changes nothing in this process.
-            unsafe { mm::madvise(base, mapped_len, advice) }.is_ok()
-        });
+        #[cfg(linux)]
+        {
+            use mm::Advice;
+            // SAFETY: The range lies in the mapping, and the advice changes no contents. Where it is
+            // refused, small pages serve.
+            let _ = unsafe { mm::madvise(start, len, Advice::LinuxHugepage) };
+            // Were the host to fork during a direct read, copy-on-write could give the data to the child.
+            // So a child gets zeroes, or before Linux 4.14 no mapping at all.
+            let _ = [Advice::LinuxWipeOnFork, Advice::LinuxDontFork].into_iter().find(|&advice| {
+                // SAFETY: The range is the mapping, and the advice changes nothing in this process.
+                unsafe { mm::madvise(base, mapped_len, advice) }.is_ok()
+            });
+        }
         let start = NonNull::new(start.cast()).expect("mmap does not return address zero");
         Ok(Self { items: NonNull::slice_from_raw_parts(start, count), base, mapped_len })
     }
@@ -66,22 +68,29 @@ impl<T: FromZeros> Mapping<T> {
         if test_hooks::is_simulated() {
             return Ok(());
         }
-        // For a node that no kernel has, the mask stays empty, which is refused as well.
-        let mask: [u64; MAX_NODES / 64 + 1] = std::array::from_fn(|word| {
-            u64::from(word == node / 64 && node < MAX_NODES) << (node % 64)
-        });
-        let (start, len, mode) = (items.as_ptr(), size_of_val(items), libc::MPOL_BIND as usize);
-        // SAFETY: The range lies in the mapping, and a policy changes no contents. The kernel reads
-        // one bit fewer of the mask than it is told, and some versions one word more.
-        let status = unsafe {
-            libc::syscall(libc::SYS_mbind, start, len, mode, mask.as_ptr(), MAX_NODES + 1, 0usize)
-        };
-        if status == 0 {
-            Ok(())
-        } else {
-            numa::binding_refused(node, std::io::Error::last_os_error())
-        }
+        bind(items, node).or_else(|cause| numa::binding_refused(node, cause))
     }
+}
+
+#[cfg(linux)]
+fn bind<T>(items: &[T], node: usize) -> std::io::Result<()> {
+    /// The most NUMA nodes that Linux can be built for.
+    const MAX_NODES: usize = 1024;
+    // For a node that no kernel has, the mask stays empty, which is refused as well.
+    let mask: [u64; MAX_NODES / 64 + 1] =
+        std::array::from_fn(|word| u64::from(word == node / 64 && node < MAX_NODES) << (node % 64));
+    let (start, len, mode) = (items.as_ptr(), size_of_val(items), libc::MPOL_BIND as usize);
+    // SAFETY: The range lies in the mapping, and a policy changes no contents. The kernel reads
+    // one bit fewer of the mask than it is told, and some versions one word more.
+    let status = unsafe {
+        libc::syscall(libc::SYS_mbind, start, len, mode, mask.as_ptr(), MAX_NODES + 1, 0usize)
+    };
+    if status == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }
+}
+
+#[cfg(not(linux))]
+fn bind<T>(_: &[T], _: usize) -> std::io::Result<()> {
+    Err(std::io::Error::from_raw_os_error(libc::ENOSYS))
 }
 
 impl<T> Deref for Mapping<T> {

@@ -3,9 +3,8 @@
 use std::{collections::VecDeque, sync::Arc, thread::JoinHandle};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use rustix::thread::Pid;
 
-use super::supervisor;
+use super::{supervisor, system::ThreadId};
 use crate::backend::Request;
 
 /// The most threads of a pool that serve each priority at once (*priority without starvation*).
@@ -42,7 +41,7 @@ struct ThreadPool {
 struct State {
     queues: [VecDeque<Request>; 3],
     busy: [usize; 3],
-    threads: Vec<JoinHandle<Pid>>,
+    threads: Vec<JoinHandle<ThreadId>>,
     stopping: bool,
 }
 

@@ -1,12 +1,9 @@
 //! How one thread wakes a parked worker (*wake by doorbell*).
 
 use std::{
-    io,
     os::fd::OwnedFd,
     sync::{Arc, Weak, atomic::Ordering::*},
 };
-
-use rustix::event::{EventfdFlags, eventfd};
 
 use super::atomics::{AtomicBool, fence};
 
@@ -17,9 +14,8 @@ pub(super) struct Doorbell {
 }
 
 impl Doorbell {
-    pub(super) fn new() -> io::Result<(Self, Arc<OwnedFd>)> {
-        let event = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
-        Ok((Self { parked: AtomicBool::new(false), event: Arc::downgrade(&event) }, event))
+    pub(super) fn new(event: &Arc<OwnedFd>) -> Self {
+        Self { parked: AtomicBool::new(false), event: Arc::downgrade(event) }
     }
 
     /// Announces that the worker is about to park. It must then look for work once more: the two

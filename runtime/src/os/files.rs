@@ -16,12 +16,13 @@ use std::{
 };
 
 use rustix::{
-    fs::{AtFlags, FallocateFlags, FlockOperation, MemfdFlags, Mode, OFlags},
-    io::{Errno, ReadWriteFlags},
+    fs::{AtFlags, FlockOperation, Mode, OFlags},
+    io::Errno,
 };
 
+use super::system;
 use crate::{
-    BLOCK_SIZE, Buffer,
+    BLOCK_SIZE,
     backend::{Access, Device, Directory, FileSystem, Identity, Region},
     fork::UninheritedFile,
 };
@@ -46,11 +47,11 @@ fn identity_of(metadata: fs::Metadata) -> Identity {
     (metadata.dev(), metadata.ino())
 }
 
-/// The identity of an entry of `folder`, or with an empty `name` of the descriptor itself.
-#[allow(clippy::useless_conversion, reason = "the fields' types differ between targets")]
+/// The identity of an entry of `folder`.
+#[allow(clippy::unnecessary_cast, reason = "the fields' types differ between targets")]
 fn identity_at(folder: &fs::File, name: &str) -> io::Result<Identity> {
-    let status = rustix::fs::statat(folder, name, AtFlags::EMPTY_PATH)?;
-    Ok((status.st_dev.into(), status.st_ino.into()))
+    let status = rustix::fs::statat(folder, name, AtFlags::empty())?;
+    Ok((status.st_dev as u64, status.st_ino as u64))
 }
 
 impl FileSystem for OsFileSystem {
@@ -69,15 +70,8 @@ impl FileSystem for OsFileSystem {
         }))
     }
 
-    /// It lies in the folder for temporary files, or in memory if that cannot be written.
     fn temporary_file(&self) -> io::Result<Arc<dyn Device>> {
-        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-        let file = UninheritedFile::open(|| {
-            let on_disk = rustix::fs::open(std::env::temp_dir(), flags, Mode::RUSR | Mode::WUSR);
-            Ok(on_disk
-                .or_else(|_| rustix::fs::memfd_create("yieldstore", MemfdFlags::CLOEXEC))?
-                .into())
-        })?;
+        let file = UninheritedFile::open(system::nameless_file)?;
         Ok(Arc::new(OsFile { file, is_sparse: true }))
     }
 }
@@ -103,7 +97,7 @@ fn create_durably(path: &Path) -> io::Result<()> {
 }
 
 fn sync_folder(folder: &fs::File) -> io::Result<()> {
-    match rustix::fs::fsync(folder) {
+    match system::sync_folder(folder) {
         // The error means that the file system has no folder to sync.
         Ok(()) | Err(Errno::INVAL) => Ok(()),
         Err(errno) => Err(errno.into()),
@@ -171,15 +165,8 @@ impl Directory for OsDirectory {
             // The test for direct I/O below needs a block to read.
             file.set_len(BLOCK_SIZE as u64)?;
         }
-        // Some file systems accept the flag for direct I/O and then refuse the read, so one is
-        // tried.
-        let direct = rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok()
-            && file.read_at(&mut Buffer::zeroed(BLOCK_SIZE), 0).is_ok();
-        if !direct {
+        if !system::bypass_cache(file)? {
             tracing::info!("{name} has no direct I/O, so the OS caches its pages a second time");
-            rustix::fs::fcntl_setfl(file, OFlags::empty())?;
-            // After a failed write-back the OS keeps, as clean, pages that the disk never got.
-            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
         Ok(Arc::new(OsFile { file: opened, is_sparse: false }))
     }
@@ -199,7 +186,7 @@ impl Device for OsFile {
     }
 
     fn identity(&self) -> io::Result<Identity> {
-        identity_at(self.file.get()?, "")
+        self.file.get()?.metadata().map(identity_of)
     }
 
     fn try_lock(&self, alone: bool) -> io::Result<bool> {
@@ -217,15 +204,14 @@ impl Device for OsFile {
 
     fn write(&self, offset: u64, from: &[u8], durably: bool) -> io::Result<usize> {
         if durably {
-            let from = [io::IoSlice::new(from)];
-            Ok(rustix::io::pwritev2(self.file.get()?, &from, offset, ReadWriteFlags::DSYNC)?)
+            system::write_durably(self.file.get()?, offset, from)
         } else {
             self.file.get()?.write_at(from, offset)
         }
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.get()?.sync_data()
+        system::sync(self.file.get()?)
     }
 
     fn len(&self) -> io::Result<u64> {
@@ -238,15 +224,8 @@ impl Device for OsFile {
             return self.file.get()?.set_len(len);
         }
         let file = self.file.get()?;
-        match fallocate(file, FallocateFlags::empty(), current..len) {
-            Err(Errno::OPNOTSUPP) => file.set_len(len),
-            Err(errno) => {
-                // ext4 and XFS keep the part that they did allocate, which may be all the volume had.
-                let _ = file.set_len(current);
-                Err(errno.into())
-            }
-            Ok(()) => Ok(()),
-        }
+        // ext4 and XFS keep the part that they did allocate, which may be all the volume had.
+        system::grow(file, current..len).inspect_err(|_| drop(file.set_len(current)))
     }
 
     fn free_space(&self) -> Option<u64> {
@@ -256,16 +235,6 @@ impl Device for OsFile {
     }
 
     fn punch_hole(&self, range: Range<u64>) -> io::Result<()> {
-        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        match fallocate(self.file.get()?, flags, range) {
-            // Splitting an extent can itself need a block.
-            Ok(()) | Err(Errno::OPNOTSUPP | Errno::NOSPC | Errno::DQUOT) => Ok(()),
-            Err(errno) => Err(errno.into()),
-        }
+        system::punch_hole(self.file.get()?, range)
     }
-}
-
-fn fallocate(file: &fs::File, flags: FallocateFlags, range: Range<u64>) -> rustix::io::Result<()> {
-    let len = range.end - range.start;
-    rustix::io::retry_on_intr(|| rustix::fs::fallocate(file, flags, range.start, len))
 }

@@ -6,10 +6,9 @@ use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use rustix::{
-    process::{Resource, getrlimit},
-    thread::{CapabilitySet, capabilities},
-};
+use rustix::process::{Resource, getrlimit};
+
+use super::system;
 
 /// The locked memory that the rings of one worker need.
 pub(super) const MEMLOCK_PER_WORKER: u64 = 512 << 10;
@@ -17,7 +16,7 @@ pub(super) const MEMLOCK_PER_WORKER: u64 = 512 << 10;
 const MEMORY_PER_WORKER: u64 = 8 << 20;
 /// The descriptors of a worker's doorbell and ring, and those that glommio adds.
 const OWN_DESCRIPTORS: u64 = 2;
-const GLOMMIO_DESCRIPTORS: u64 = 10;
+const GLOMMIO_DESCRIPTORS: u64 = if cfg!(linux) { 10 } else { 0 };
 /// The workers of a process keep to this part of its descriptors and of its memory, and so does a
 /// default cache. The rest is for the databases' files and for the application.
 const SHARE_DIVISOR: u64 = 4;
@@ -39,12 +38,9 @@ pub fn memory_for_cache() -> Option<u64> {
 
 /// One worker for each core, as far as the limits on descriptors, locked memory and memory allow.
 pub fn default_workers() -> usize {
-    // A process with this capability can lock any amount.
-    let may_lock =
-        capabilities(None).is_ok_and(|it| it.effective.contains(CapabilitySet::IPC_LOCK));
     let limits = Limits {
         descriptors: getrlimit(Resource::Nofile).current,
-        memlock: getrlimit(Resource::Memlock).current.filter(|_| !may_lock),
+        memlock: getrlimit(Resource::Memlock).current.filter(|_| system::is_memlock_limited()),
         memory: cgroup_memory(Path::new("/")),
     };
     limits.workers_on(available_cores())
@@ -113,6 +109,7 @@ impl WorkerLease {
         (0..workers).map(lease).collect()
     }
 
+    #[cfg(linux)]
     pub(super) fn has_glommio(&self) -> bool {
         self.has_glommio
     }
@@ -158,6 +155,7 @@ mod tests {
     use super::*;
 
     #[test]
+    #[cfg(linux)]
     fn the_default_workers_keep_within_each_limit() {
         let workers = |limits: Limits| limits.workers_on(192);
         assert_eq!(workers(Limits::default()), 192);

@@ -63,7 +63,7 @@ impl Scheduler {
             blocking_io: BlockingIo::new(mailboxes.len()),
             mailboxes: mailboxes.into_iter().map(CachePadded::new).collect(),
             supervisor,
-            fell_back: AtomicBool::new(false),
+            fell_back: AtomicBool::new(!cfg!(linux)),
             injector: Injector::new(),
             stopping: AtomicBool::new(false),
             started: Instant::now(),
@@ -96,6 +96,7 @@ impl Scheduler {
     }
 
     /// Says how the calling worker's loop is woken from its own thread.
+    #[cfg(linux)]
     pub(super) fn set_main_task(&self, waker: Option<Waker>) {
         self.with_worker(|worker| worker.map(|worker| worker.main_task.set(waker)));
     }

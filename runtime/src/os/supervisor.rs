@@ -8,14 +8,18 @@ use std::{
         mpsc,
     },
     thread::{self, JoinHandle},
-    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
-use rustix::thread::Pid;
 
 use super::{
-    Config, doorbell::Doorbell, limits::WorkerLease, mailbox::Mailbox, scheduler::Scheduler, worker,
+    Config,
+    doorbell::Doorbell,
+    limits::WorkerLease,
+    mailbox::Mailbox,
+    scheduler::Scheduler,
+    system::{self, ThreadId},
+    worker,
 };
 use crate::{Error, Result, Signal, backend::Backend, error, local};
 
@@ -26,7 +30,7 @@ enum Message {
 
 pub(super) struct Supervisor {
     sender: mpsc::Sender<Message>,
-    thread: Mutex<Option<JoinHandle<Pid>>>,
+    thread: Mutex<Option<JoinHandle<ThreadId>>>,
     finished: AtomicBool,
     changed: Signal,
 }
@@ -63,10 +67,11 @@ pub(crate) fn start(config: Config) -> Result<Arc<dyn Backend>> {
     let mut mailboxes = Vec::new();
     let mut private_parts = Vec::new();
     for lease in WorkerLease::for_workers(config.workers.max(1)) {
-        let (doorbell, event) = Doorbell::new().map_err(refused)?;
+        let [event, ringing_end] = system::wakeup_pair().map_err(refused)?;
+        let doorbell = Doorbell::new(&ringing_end);
         let queue = crossbeam_deque::Worker::new_fifo();
         mailboxes.push(Mailbox::new(doorbell, queue.stealer()));
-        private_parts.push((queue, event, lease));
+        private_parts.push((queue, (ringing_end, event), lease));
     }
     let (sender, receiver) = mpsc::channel();
     let supervisor = Supervisor {
@@ -77,12 +82,18 @@ pub(crate) fn start(config: Config) -> Result<Arc<dyn Backend>> {
     };
     let scheduler = Arc::new(Scheduler::new(mailboxes, supervisor));
 
-    let workers = private_parts.into_iter().enumerate().map(|(index, (queue, event, lease))| {
+    let workers = private_parts.into_iter().enumerate().map(|(index, (queue, ends, lease))| {
         let scheduler = scheduler.clone();
         let core = config.cores.get(index).copied();
         spawn(format!("yieldstore-{index}"), move || {
-            core.into_iter().for_each(super::pin_thread);
-            worker::run(&scheduler, index, queue, &event, &lease);
+            if let Some((core, Err(error))) = core.map(|core| (core, system::pin_thread(core))) {
+                tracing::warn!(
+                    "a worker runs unpinned, since it cannot be pinned to core {core}: {error}"
+                );
+            }
+            // The ringing end is captured too, and closes with the thread.
+            let ends = ends;
+            worker::run(&scheduler, index, queue, &ends.1, &lease);
         })
     });
     let started = workers.collect::<io::Result<Vec<_>>>().and_then(|workers| {
@@ -96,7 +107,11 @@ pub(crate) fn start(config: Config) -> Result<Arc<dyn Backend>> {
 
 /// Runs blocking jobs until it is told to stop, and then joins every other thread and drops the
 /// tasks that are left.
-fn supervise(scheduler: &Scheduler, inbox: mpsc::Receiver<Message>, workers: Vec<JoinHandle<Pid>>) {
+fn supervise(
+    scheduler: &Scheduler,
+    inbox: mpsc::Receiver<Message>,
+    workers: Vec<JoinHandle<ThreadId>>,
+) {
     let cancel = inbox.into_iter().find_map(|message| match message {
         Message::Run(job) => {
             job();
@@ -124,25 +139,16 @@ fn supervise(scheduler: &Scheduler, inbox: mpsc::Receiver<Message>, workers: Vec
 pub(super) fn spawn(
     name: String,
     run: impl FnOnce() + Send + 'static,
-) -> io::Result<JoinHandle<Pid>> {
+) -> io::Result<JoinHandle<ThreadId>> {
     thread::Builder::new().name(name).spawn(|| {
         local::mark_engine_thread();
         run();
-        rustix::thread::gettid()
+        system::thread_id()
     })
 }
 
 /// Joins a thread and waits until the kernel has forgotten it, so that a closed database leaves
 /// none behind.
-pub(super) fn join(thread: JoinHandle<Pid>) {
-    thread.join().into_iter().for_each(await_exit);
-}
-
-/// Waits, for a bounded time, until the kernel no longer lists a thread that is exiting.
-pub(super) fn await_exit(thread: Pid) {
-    let path = format!("/proc/self/task/{}", thread.as_raw_nonzero());
-    let deadline = Instant::now() + Duration::from_secs(1);
-    while std::path::Path::new(&path).exists() && Instant::now() < deadline {
-        thread::sleep(Duration::from_micros(20));
-    }
+pub(super) fn join(thread: JoinHandle<ThreadId>) {
+    thread.join().into_iter().for_each(system::await_exit);
 }

@@ -180,6 +180,11 @@ impl Simulation {
         self.0.hooks.use_small_groups();
     }
 
+    /// Lets no split collide with another, so that each takes the lowest free page as in format version 1.
+    pub fn take_lowest_pages(&self) {
+        self.0.hooks.take_lowest_pages();
+    }
+
     /// Whether a call has failed since the faults were set.
     pub fn has_failed_a_call(&self) -> bool {
         self.0.disk.lock().has_failed

@@ -392,8 +392,13 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     ) -> Outcome<V::Value> {
         match self.required_item()? {
             Item::Str(name) => visitor.visit_enum(de::value::BorrowedStrDeserializer::new(name)),
-            Item::Variant => {
-                self.nested(|decoder| visitor.visit_enum(Variant { decoder, is_name_read: false }))
+            // The tool writes a variant as JSON has it, which is a map of one entry.
+            item @ (Item::Variant | Item::Map) => {
+                let value = self.nested(|decoder| {
+                    visitor.visit_enum(Variant { decoder, is_name_read: false })
+                })?;
+                let is_whole = matches!(item, Item::Variant) || self.take_tag(END);
+                is_whole.then_some(value).ok_or_else(|| Problem::new("a struct or map is no enum"))
             }
             other => Err(other.is_not(&visitor)),
         }

@@ -4,6 +4,7 @@ mod changes;
 mod codecs;
 mod keys;
 mod prefixes;
+mod rows;
 mod values;
 
 use std::{

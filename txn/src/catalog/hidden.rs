@@ -1,17 +1,25 @@
 //! Tables that the engine keeps for itself. Their rows have no history, and every open and close
 //! frees them.
 
+use std::borrow::Cow;
+
 use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass, PageId, Pool, Stall};
 use yieldstore_index::{Row, Tree};
 use yieldstore_wal::LogId;
 
 use super::{CATALOG, Entry, Role};
-use crate::row::{Address, Bytes, Content, HEADER_LEN, Header, SlotId, Timestamp, Version};
+use crate::row::{
+    Address, Bytes, Content, HEADER_LEN, Header, SlotId, Timestamp, Version,
+    long_key::{MAX_SHORT_LEN, hash},
+};
 
 /// The first byte of a hidden table's name. UTF-8 never uses it, so no user's table can clash.
 pub(crate) const HIDDEN_MARK: u8 = 0xff;
 /// The name of the row whose presence says that pages have been leaked.
 const LEAK_MARK: [u8; 2] = [HIDDEN_MARK, b'l'];
+/// The start of the row that holds a table's long name, before the digits of its hash.
+const FULL_NAME: [u8; 2] = [HIDDEN_MARK, b'n'];
+const HASH_DIGITS: usize = 40;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum HiddenTable {
@@ -106,4 +114,27 @@ pub(crate) fn dictionary_name(number: u32) -> [u8; 6] {
 /// The inverse of [`dictionary_name`].
 pub(crate) fn dictionary_number(name: &[u8]) -> Option<u32> {
     Some(u32::from_be_bytes(name.strip_prefix(&[HIDDEN_MARK, b'd'])?.try_into().ok()?))
+}
+
+/// Whether a row of the catalog holds a dictionary or a long name, and not an [`Entry`].
+pub(crate) fn is_data_row(name: &[u8]) -> bool {
+    dictionary_number(name).is_some()
+        || name.len() == 2 + HASH_DIGITS && name.starts_with(&FULL_NAME)
+}
+
+/// The key of a user's table in the catalog. A name that is too long for that is cut, and gets a zero
+/// byte and its hash.
+pub(crate) fn entry_name(name: &str) -> Cow<'_, [u8]> {
+    if name.len() <= MAX_SHORT_LEN {
+        return name.as_bytes().into();
+    }
+    let start = &name[..name.floor_char_boundary(MAX_SHORT_LEN - 1 - HASH_DIGITS)];
+    let digits: String = hash(name.as_bytes()).iter().map(|byte| format!("{byte:02x}")).collect();
+    format!("{start}\0{digits}").into_bytes().into()
+}
+
+/// The row that holds the whole name of a table, if `entry_name` may be that of a long one.
+pub(crate) fn full_name_row(entry_name: &[u8]) -> Option<Vec<u8>> {
+    let (start, digits) = entry_name.split_last_chunk::<HASH_DIGITS>()?;
+    (start.last() == Some(&0)).then(|| [&FULL_NAME[..], digits].concat())
 }

@@ -6,7 +6,8 @@ mod open_tables;
 
 pub(crate) use entry::{CATALOG, Entry, Role, create, malformed};
 pub(crate) use hidden::{
-    HIDDEN_MARK, HiddenTable, dictionary_name, dictionary_number, hidden_header, mark_leak,
+    HIDDEN_MARK, HiddenTable, dictionary_name, dictionary_number, entry_name, full_name_row,
+    hidden_header, is_data_row, mark_leak,
 };
 pub(crate) use open_tables::{Catalog, TableId};
 pub use open_tables::{TableRef, TableState};

@@ -74,6 +74,10 @@ impl TableState {
         })
     }
 
+    pub(crate) fn id(&self) -> TableId {
+        self.id
+    }
+
     /// Whether new values are compressed.
     pub fn is_compressed(&self) -> bool {
         Compression::from_bits(self.compression.load(SeqCst)).is_on()

@@ -5,8 +5,9 @@ use std::{
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use yieldstore_bufpool::EditClass;
-use yieldstore_runtime::{Result, Signal, Waited, block_on_within};
+use yieldstore_runtime::{Error, Result, Signal, Waited, block_on_within};
 
 use super::{Engine, recovery};
 use crate::undo::FIXED_PAGES;
@@ -19,6 +20,8 @@ const DROP_PATIENCE: Duration = Duration::from_secs(5);
 pub(super) struct Shutdown {
     outcome: OnceLock<Result<()>>,
     finished: Signal,
+    /// What is left to do before the folder is released.
+    cleanups: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
 }
 
 impl Shutdown {
@@ -40,6 +43,11 @@ impl Engine {
         let outcome = self.shutdown.outcome().await;
         self.runtime.stopped().await;
         outcome
+    }
+
+    /// Has the close call `cleanup`, which may block, once everything is written.
+    pub(crate) fn at_close(&self, cleanup: Box<dyn FnOnce() + Send>) {
+        self.shutdown.cleanups.lock().push(cleanup);
     }
 
     /// Closes the database because its last handle is gone.
@@ -70,6 +78,11 @@ impl Engine {
         self.runtime.spawn(async move {
             // A task of its own turns a panic into an error, after which the rest is still released.
             let outcome = engine.runtime.spawn(engine.clone().write_out()).await.flatten();
+            engine.watches.end(None, Error::closed());
+            let cleanups = std::mem::take(&mut *engine.shutdown.cleanups.lock());
+            for cleanup in cleanups {
+                let _ = engine.runtime.unblock(cleanup).await;
+            }
             engine.pool().shut_down().await;
             engine.shutdown.finish(outcome);
             engine.runtime.stop();

@@ -9,6 +9,7 @@ mod salvage;
 mod session;
 mod space;
 mod watchdog;
+mod watches;
 
 use std::sync::Arc;
 
@@ -17,11 +18,16 @@ use yieldstore_bufpool::Pool;
 use yieldstore_index::Contention;
 use yieldstore_runtime::{Folder, Process, Result, Runtime, Warning};
 
-use self::{close::Shutdown, deferred::DeferredCommits, metrics::Metrics};
-pub use self::{metrics::Stats, open::Config};
+use self::{close::Shutdown, deferred::DeferredCommits, metrics::Metrics, watches::Watches};
+pub use self::{
+    metrics::Stats,
+    open::Config,
+    watches::{Change, NewValue, Notice, Watcher},
+};
 pub(crate) use self::{
     open::{Purpose, open},
     session::{Session, Sessions},
+    watches::{Deliveries, Gate, MAX_QUEUED_BYTES, Watch},
 };
 use crate::{
     catalog::Catalog,
@@ -43,6 +49,7 @@ pub(crate) struct Engine {
     metrics: Metrics,
     arbiter: Arc<Arbiter>,
     journal: Journal,
+    watches: Watches,
     compacting: AsyncMutex<()>,
     shutdown: Shutdown,
 }
@@ -55,6 +62,7 @@ impl Engine {
         Self {
             gc: GarbageCollector::new(runtime.clone(), store.clone(), contention.clone()),
             arbiter: Arbiter::new(runtime.clone(), store.clone()),
+            watches: Watches::new(store.pool().wal().logs()),
             runtime,
             process: Process::current(),
             folder,
@@ -105,6 +113,15 @@ impl Engine {
     #[inline(always)]
     pub(crate) fn journal(&self) -> &Journal {
         &self.journal
+    }
+
+    #[inline(always)]
+    pub(crate) fn watches(&self) -> &Watches {
+        &self.watches
+    }
+
+    pub(crate) fn shared_store(&self) -> Arc<VersionStore> {
+        self.store.clone()
     }
 
     #[inline(always)]

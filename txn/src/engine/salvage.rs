@@ -10,9 +10,7 @@ use yieldstore_wal::LogId;
 
 use super::recovery;
 use crate::{
-    catalog::{
-        CATALOG, Entry, HIDDEN_MARK, Role, dictionary_name, dictionary_number, hidden_header,
-    },
+    catalog::{CATALOG, Entry, HIDDEN_MARK, Role, dictionary_name, hidden_header, is_data_row},
     compression::label,
     mvcc::{Rollback, VersionStore},
     row::{Address, Content, HEADER_LEN, Timestamp, Version},
@@ -111,8 +109,7 @@ async fn readable_tables(pool: &Pool) -> (Vec<CatalogRow>, Option<Error>) {
             match Version::read(leaf.page(), leaf.node().payload(index)) {
                 Some(row) if !row.is_live() => {}
                 Some(row)
-                    if dictionary_number(&name).is_some()
-                        || is_name && Entry::decode(pool, &row.body).is_ok() =>
+                    if is_data_row(&name) || is_name && Entry::decode(pool, &row.body).is_ok() =>
                 {
                     tables.push((name, row.header.content, row.body.to_vec()))
                 }
@@ -127,7 +124,7 @@ async fn readable_tables(pool: &Pool) -> (Vec<CatalogRow>, Option<Error>) {
 /// Replaces the catalog by one that has `tables`, every other dictionary in the file, and a made-up name
 /// for every other tree.
 async fn rebuild_catalog(pool: &Pool, mut tables: Vec<CatalogRow>) -> Result<()> {
-    let named = tables.iter().filter(|(name, ..)| dictionary_number(name).is_none());
+    let named = tables.iter().filter(|(name, ..)| !is_data_row(name));
     let named = named.filter_map(|(.., entry)| Entry::decode(pool, entry).ok());
     let named: BTreeSet<PageId> = named.map(|entry| entry.tree.0).chain([CATALOG.0]).collect();
     let find_dictionary = |first, bytes: &[u8]| {

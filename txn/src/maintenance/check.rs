@@ -7,7 +7,7 @@ use yieldstore_index::{FragmentCensus, LargeValue, Piece, Tree, Walk};
 use yieldstore_runtime::Result;
 
 use crate::{
-    catalog::{CATALOG, Entry, Role, dictionary_number},
+    catalog::{CATALOG, Entry, Role, is_data_row},
     engine::Engine,
     mvcc::VersionStore,
     row::{Content, Header, malformed_row},
@@ -86,7 +86,7 @@ impl<'a> Checker<'a> {
             for (key, payload) in rows.into_iter().filter(|_| role != Role::Archive) {
                 let (header, body) = Header::split(payload).ok_or_else(malformed)?;
                 match header.content {
-                    Content::Inline if tree == CATALOG && dictionary_number(&key).is_none() => {
+                    Content::Inline if tree == CATALOG && !is_data_row(&key) => {
                         self.note_table(header, Entry::decode(pool, body)?)
                     }
                     Content::Inline | Content::Tombstone | Content::Compressed => {}

@@ -11,3 +11,4 @@ pub(crate) use check::check;
 pub(crate) use compact::compact;
 pub use salvage::{Salvage, Salvaged};
 pub use table_stats::TableStats;
+pub(crate) use table_stats::estimate_rows;

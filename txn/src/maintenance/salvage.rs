@@ -4,7 +4,11 @@ use yieldstore_runtime::{Error, ErrorKind, Result};
 
 use crate::{
     catalog::TableRef,
-    row::{Bytes, successor},
+    row::{
+        Bytes,
+        long_key::{MAX_SHORT_LEN, prefix_end},
+        successor,
+    },
     transaction::{Cursor, Transaction},
 };
 
@@ -39,13 +43,17 @@ impl Salvage<'_> {
     pub async fn next(&mut self) -> Result<Option<Salvaged>> {
         let view = self.transaction.view();
         let Some(cursor) = &mut self.cursor else { return Ok(None) };
-        let ((from, is_one_row), damage) = match cursor.next_version().await {
+        let mut is_row_key = false;
+        let ((mut from, is_one_row), damage) = match cursor.next_version().await {
             Ok(None) => return Ok(None),
             Ok(Some((key, version))) => match view.value_of(version).await {
                 Ok(value) => return Ok(value.map(|value| Salvaged::Row(key, value))),
                 Err(error) => ((key.to_vec(), true), error),
             },
-            Err(error) => (cursor.stuck_at(), error),
+            Err(error) => {
+                is_row_key = true;
+                (cursor.stuck_at(), error)
+            }
         };
         view.store().ensure_open()?;
         if !matches!(damage.kind(), ErrorKind::Corruption | ErrorKind::Io) {
@@ -56,6 +64,17 @@ impl Salvage<'_> {
         if !is_one_row {
             // This descent fails at the same page, but by then it has found where that page's keys end.
             let _ = pool.run(|| self.table.tree().probe(pool, &from, &mut until)).await;
+        }
+        if is_row_key {
+            // Where a row of a long key is lost, so are all keys that have the same first part.
+            if let Some(end) =
+                until.take_if(|end| end.len() > MAX_SHORT_LEN + usize::from(is_one_row))
+            {
+                until = prefix_end(&end[..MAX_SHORT_LEN]);
+            }
+            if from.len() > MAX_SHORT_LEN {
+                from = successor(&from[..MAX_SHORT_LEN]);
+            }
         }
         self.cursor =
             until.clone().map(|low| self.transaction.cursor(self.table, low, None, false));

@@ -2,6 +2,7 @@
 
 pub(crate) mod bytes;
 mod header;
+pub(crate) mod long_key;
 mod raw_scan;
 mod version;
 

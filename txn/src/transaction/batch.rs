@@ -10,7 +10,6 @@ use yieldstore_runtime::Result;
 use super::{
     Transaction,
     compress::Stored,
-    errors::check_lens,
     leaf_write::{NewRow, Tally, write_leaf},
 };
 use crate::{catalog::TableRef, row::Content};
@@ -39,14 +38,13 @@ impl<'w> Change<'w> {
 }
 
 impl Transaction {
-    /// Sets the values of many keys. Of two rows with one key, the later counts.
-    pub fn put_many<'a>(
+    /// Sets the values of many rows, whose lengths have been checked. Of two with one key, the later counts.
+    pub(super) fn put_rows<'a>(
         &'a mut self,
         table: TableRef,
         mut rows: Vec<(&'a [u8], &'a [u8])>,
     ) -> BoxFuture<'a, Result<()>> {
         async move {
-            rows.iter().try_for_each(|(key, value)| check_lens(key, value))?;
             self.prepare_write().await?;
             rows.sort_by_key(|&(key, _)| key);
             rows.dedup_by(|later, earlier| {
@@ -68,23 +66,7 @@ impl Transaction {
         .boxed()
     }
 
-    /// Removes many keys, and says how many of them were there.
-    pub fn delete_many<'a>(
-        &'a mut self,
-        table: TableRef,
-        mut keys: Vec<&'a [u8]>,
-    ) -> BoxFuture<'a, Result<u64>> {
-        async move {
-            self.prepare_write().await?;
-            self.note_reads(table, &keys);
-            keys.sort_unstable();
-            keys.dedup();
-            self.delete_sorted(table, &keys).await
-        }
-        .boxed()
-    }
-
-    /// The same for keys that ascend, in a transaction that has been prepared.
+    /// Removes rows whose keys ascend, in a transaction that has been prepared, and counts those that were there.
     pub(super) async fn delete_sorted(
         &mut self,
         table: TableRef,

@@ -21,7 +21,10 @@ use super::{
 use crate::{
     catalog::TableRef,
     concurrency::RowId,
-    row::{Address, Content, HEADER_LEN, Header, WriterId},
+    row::{
+        Address, Content, HEADER_LEN, Header, WriterId,
+        long_key::{MAX_SHORT_LEN, row_key},
+    },
     undo::Event,
 };
 
@@ -104,7 +107,7 @@ impl BulkLoader<'_> {
 
     /// Makes the rows the table's, within the transaction, and returns their number.
     pub async fn finish(self) -> Result<u64> {
-        let Self { transaction, load } = self;
+        let Self { transaction, mut load } = self;
         if load.is_within_row {
             return Err(half_done());
         }
@@ -168,7 +171,8 @@ impl Load {
     #[inline]
     fn try_add(&mut self, key: &[u8], value: &[u8]) -> bool {
         let header = self.header(Content::Inline);
-        let is_added = !self.table.compression().is_on()
+        let is_added = key.len() <= MAX_SHORT_LEN
+            && !self.table.compression().is_on()
             && Stored::new(value, &None).fits_with(key)
             && self.builder.as_mut().is_some_and(|builder| builder.try_push(key, [&header, value]));
         if is_added {
@@ -200,9 +204,13 @@ impl Load {
     ) -> BoxFuture<'a, Result<()>> {
         async move {
             transaction.ensure_no_conflict()?;
+            if key.len() > MAX_SHORT_LEN {
+                self.attach(transaction).await?;
+            }
             let Some(builder) = &self.builder else {
+                transaction.put_prepared(self.table, &row_key(key), value).await?;
                 return transaction
-                    .put_prepared(self.table, key, value)
+                    .mark(self.table, key, Content::Inline)
                     .await
                     .map(|()| self.end_row());
             };
@@ -244,10 +252,12 @@ impl Load {
         Ok(())
     }
 
-    async fn attach(self, transaction: &mut Transaction) -> Result<()> {
+    /// Makes the rows so far the table's. Any later ones are put one by one, as the rows of a long key
+    /// have to be, since they do not ascend.
+    pub(super) async fn attach(&mut self, transaction: &mut Transaction) -> Result<()> {
         transaction.ensure_no_conflict()?;
-        let Self { table, since, rows, .. } = self;
-        let Some(builder) = self.builder.filter(|_| rows > 0) else { return Ok(()) };
+        let Self { table, since, rows, .. } = *self;
+        let Some(builder) = self.builder.take().filter(|_| rows > 0) else { return Ok(()) };
         let mut built = builder.finish(&mut transaction.supply(table)).await?;
         let (engine, view, writer, _) = transaction.split_borrow();
         let writer = writer.as_mut().expect("the steps have begun");

@@ -1,5 +1,7 @@
 //! Reading and writing a value in pieces.
 
+use std::sync::Arc;
+
 use futures_util::{FutureExt, future::BoxFuture};
 use yieldstore_bufpool::PageId;
 use yieldstore_index::{ExtentWriter, LargeValue, MAX_VALUE_LEN, OpenValue};
@@ -16,14 +18,19 @@ use super::{
 };
 use crate::{
     catalog::TableRef,
-    row::{Bytes, Content, Version},
+    mvcc::VersionStore,
+    row::{
+        Bytes, Content, Version,
+        long_key::{MAX_SHORT_LEN, row_key},
+    },
 };
 
 const PIECE_LEN: usize = ExtentWriter::PIECE_LEN;
 
-/// A value that stays readable for as long as its transaction is borrowed.
-pub struct ValueReader<'t> {
-    transaction: &'t Transaction,
+/// A value that is read in pieces. Its pages may be freed once its transaction has ended, so it must not
+/// be read after that. It keeps the database open no longer than its transaction does.
+pub struct ValueReader {
+    store: Arc<VersionStore>,
     source: Source,
 }
 
@@ -50,7 +57,7 @@ pub struct ValueWriter<'t> {
 
 impl Transaction {
     /// The value of `key`, with nothing of a large one read yet.
-    pub async fn open_value(&self, table: TableRef, key: &[u8]) -> Result<Option<ValueReader<'_>>> {
+    pub async fn open_value(&self, table: TableRef, key: &[u8]) -> Result<Option<ValueReader>> {
         self.note_read(table, key);
         let opened = async {
             match self.view().find(table, key).await?.filter(Version::is_live) {
@@ -62,7 +69,32 @@ impl Transaction {
         self.engine().ensure_open().and(opened)
     }
 
-    pub(crate) async fn reader_of(&self, version: Version) -> Result<ValueReader<'_>> {
+    /// The length of the value of `key`. Only a compressed value is read for that.
+    pub fn value_len<'a>(
+        &'a self,
+        table: TableRef,
+        key: &'a [u8],
+    ) -> BoxFuture<'a, Result<Option<usize>>> {
+        async move {
+            self.note_read(table, key);
+            let found = self.view().find(table, key).await;
+            let Some(version) = self.engine().ensure_open().and(found)?.filter(Version::is_live)
+            else {
+                return Ok(None);
+            };
+            match LargeValue::split(&version.body)
+                .filter(|_| version.header.content == Content::Large)
+            {
+                Some((value, tail)) if !value.is_compressed() => {
+                    Ok(Some(value.size() + tail.len()))
+                }
+                _ => self.reader_of(version).await.map(|reader| Some(reader.size())),
+            }
+        }
+        .boxed()
+    }
+
+    pub(crate) async fn reader_of(&self, version: Version) -> Result<ValueReader> {
         let view = self.view();
         let source = if version.header.content == Content::Large {
             match view.open_large(&version).await? {
@@ -72,7 +104,7 @@ impl Transaction {
         } else {
             Source::Memory(view.value_of(version).await?.unwrap_or_default())
         };
-        Ok(ValueReader { transaction: self, source })
+        Ok(ValueReader { store: self.engine().shared_store(), source })
     }
 
     /// Begins a value for `key`.
@@ -81,7 +113,7 @@ impl Transaction {
         Ok(ValueWriter::new(self, None, table, key))
     }
 
-    /// Gives `key` the bytes of `source` as they are stored, in pages below `end`.
+    /// Gives the row `key` the bytes of `source` as they are stored, in pages below `end`.
     pub(crate) async fn relocate_value(
         &mut self,
         table: TableRef,
@@ -92,14 +124,16 @@ impl Transaction {
         let session = self.session.clone();
         let extents = ExtentWriter::default().compressed(source.is_compressed());
         let mut writer =
-            ValueWriter { extents, below: Some(end), ..self.create_value(table, key)? };
+            ValueWriter { extents, below: Some(end), ..ValueWriter::new(self, None, table, key) };
         let mut piece = vec![0; PIECE_LEN.min(source.size())];
         for offset in (0..source.size()).step_by(PIECE_LEN) {
             let piece = &mut piece[..PIECE_LEN.min(source.size() - offset)];
             source.read_at(session.engine().pool(), offset, piece).await?;
             writer.write(piece).await?;
         }
-        writer.finish().await
+        writer.finish().await?;
+        self.is_unwatched = true;
+        Ok(())
     }
 
     /// Stores a value outside its row, but for what fits into a body of `room` bytes.
@@ -135,7 +169,7 @@ pub(super) fn writer_for(value: Stored<'_>, room: usize) -> ExtentWriter {
     ExtentWriter::default().compressed(value.is_compressed()).with_tail(tail_len)
 }
 
-impl ValueReader<'_> {
+impl ValueReader {
     /// The length in bytes.
     pub fn size(&self) -> usize {
         match &self.source {
@@ -146,17 +180,16 @@ impl ValueReader<'_> {
 
     /// Fills `out` from `offset` on, as far as the value goes, and returns how far that is.
     pub async fn read_at(&self, offset: usize, out: &mut [u8]) -> Result<usize> {
-        let engine = self.transaction.engine();
         let offset = offset.min(self.size());
         let len = out.len().min(self.size() - offset);
         let mut read = Ok(());
         match &self.source {
             Source::Memory(bytes) => out[..len].copy_from_slice(&bytes[offset..][..len]),
             Source::Pages(value) => {
-                read = value.read_at(engine.pool(), offset, &mut out[..len]).await
+                read = value.read_at(self.store.pool(), offset, &mut out[..len]).await
             }
         }
-        engine.ensure_open().and(read).map(|()| len)
+        self.store.ensure_open().and(read).map(|()| len)
     }
 }
 
@@ -208,7 +241,7 @@ impl<'t> ValueWriter<'t> {
         if self.extents.written() == 0 && self.below.is_none() {
             return match self.load {
                 Some(load) => load.add(self.transaction, &self.key, &self.buffer).await,
-                None => self.transaction.put(self.table, &self.key, &self.buffer).await,
+                None => self.transaction.put_long(self.table, &self.key, &self.buffer).await,
             };
         }
         self.begin().await?;
@@ -219,14 +252,20 @@ impl<'t> ValueWriter<'t> {
             Some(load) if load.is_building() => {
                 load.add_row(transaction, &key, Content::Large, &body).await
             }
-            Some(load) => {
-                transaction.publish_large(table, &key, &body).await.map(|()| load.end_row())
+            _ if self.below.is_some() => transaction.publish_large(table, &key, &body).await,
+            load => {
+                transaction.publish_large(table, &row_key(&key), &body).await?;
+                transaction.mark(table, &key, Content::Inline).await?;
+                load.into_iter().for_each(Load::end_row);
+                Ok(())
             }
-            None => transaction.publish_large(table, &key, &body).await,
         }
     }
 
     async fn begin(&mut self) -> Result<()> {
+        if let Some(load) = self.load.as_mut().filter(|_| self.key.len() > MAX_SHORT_LEN) {
+            Box::pin(load.attach(self.transaction)).await?;
+        }
         match &self.load {
             _ if self.extents.written() > 0 => {}
             Some(load) if load.is_building() => {}

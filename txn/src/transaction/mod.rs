@@ -11,8 +11,10 @@ mod contend;
 mod empty_ranges;
 mod errors;
 mod large;
+mod leaf_rows;
 mod leaf_write;
 mod ledger;
+mod long_keys;
 mod multi_row;
 mod read;
 mod read_set;
@@ -22,6 +24,7 @@ mod scan;
 mod serializable;
 mod update;
 mod values_ahead;
+mod watched;
 mod write;
 mod writer;
 mod written_keys;
@@ -73,6 +76,8 @@ pub struct Transaction {
     contender: Option<Arc<Contender>>,
     /// Set while an operation on several rows is under way. If it stays set, the future was dropped.
     is_half_done: bool,
+    /// Set if it only moves a value, which is no news to a watcher.
+    is_unwatched: bool,
     reads: Reads,
     savepoints: Option<Box<Savepoints>>,
     empty_ranges: EmptyRanges,
@@ -97,10 +102,17 @@ impl Transaction {
             waiting: Waiting::default(),
             contender: None,
             is_half_done: false,
+            is_unwatched: false,
             reads: Reads::default(),
             savepoints: None,
             empty_ranges: EmptyRanges::default(),
         }
+    }
+
+    /// Fails once the database has begun to close.
+    #[inline]
+    pub fn ensure_open(&self) -> yieldstore_runtime::Result<()> {
+        self.engine().ensure_open()
     }
 
     #[inline(always)]

@@ -1,25 +1,28 @@
 //! Range scans.
 
-use std::{
-    cmp::Ordering,
-    ops::{ControlFlow, Range},
-};
+use std::{cmp::Ordering, ops::ControlFlow};
 
-use yieldstore_bufpool::{Attempt, Pool};
-use yieldstore_index::{LeafCopy, ReadAhead, Seek, Span};
+use futures_util::{FutureExt, future::BoxFuture};
+use yieldstore_bufpool::Attempt;
+use yieldstore_index::{ReadAhead, Seek, Span};
 use yieldstore_runtime::{Result, local};
 
-use super::{Transaction, values_ahead::ValuesAhead};
+use super::{
+    Transaction,
+    leaf_rows::{EmptyStart, Rows},
+    values_ahead::ValuesAhead,
+};
 use crate::{
     catalog::TableRef,
-    mvcc::View,
-    row::{Bytes, Content, HEADER_LEN, Header, Version, body, bytes, malformed_row, successor},
+    row::{
+        Bytes, Content, HEADER_LEN, Header, Version, body, bytes,
+        long_key::{Directory, Listed, MAX_SHORT_LEN, RESERVED, prefix_end},
+        successor,
+    },
 };
 
 /// What a leaf counts as in a task's budget.
 const OPERATIONS_PER_LEAF: u32 = 4;
-/// Fewer tombstones than this are cheaper to pass again than to remember, unless a leaf has nothing else.
-const MANY_TOMBSTONES: usize = 16;
 
 /// What a cursor can do without waiting.
 pub enum Step {
@@ -45,69 +48,50 @@ pub struct Cursor<'t> {
     archived: Option<Box<Rows>>,
     ahead: ReadAhead<'t>,
     values_ahead: ValuesAhead,
+    /// Whether the rows come without their values.
+    is_keys_only: bool,
+    /// Present once a bound or a row has been long.
+    long: Option<Box<LongKeys<'t>>>,
 }
 
-/// A copy of a leaf, and those of its entries that are in the range and have not been visited.
+/// Where a cursor stands among long keys.
 #[derive(Default)]
-struct Rows {
-    leaf: LeafCopy,
-    entries: Range<usize>,
-}
-
-impl Rows {
-    #[inline]
-    fn peek(&self, reverse: bool) -> Option<usize> {
-        if reverse { self.entries.clone().next_back() } else { self.entries.clone().next() }
-    }
-
-    #[inline]
-    fn skip(&mut self, reverse: bool) {
-        let _ = if reverse { self.entries.next_back() } else { self.entries.next() };
-    }
-
-    /// Moves past the tombstones that come next and that `view` sees. Returns their number, and how
-    /// many of them other transactions wrote.
-    #[inline]
-    fn skip_tombstones(&mut self, view: View<'_>, reverse: bool) -> (usize, usize) {
-        let mut skipped = 0;
-        let mut foreign = 0;
-        while let Some(index) = self.peek(reverse) {
-            let header = Header::read(self.leaf.page(), self.leaf.node().payload(index).offset);
-            if header.content != Content::Tombstone || !view.sees(header) {
-                break;
-            }
-            skipped += 1;
-            foreign += usize::from(!view.is_own(header));
-            self.skip(reverse);
-        }
-        (skipped, foreign)
-    }
-
-    fn is_at_tombstone(&self, view: View<'_>, reverse: bool) -> bool {
-        self.peek(reverse).is_some_and(|index| {
-            let header = Header::read(self.leaf.page(), self.leaf.node().payload(index).offset);
-            header.content == Content::Tombstone && view.sees(header)
-        })
-    }
-
-    fn next_key(&self, reverse: bool) -> Option<Vec<u8>> {
-        self.peek(reverse).map(|index| self.leaf.node().key(index))
-    }
-
-    fn row(&self, pool: &Pool, reverse: bool) -> Result<Option<(Bytes, Version)>> {
-        self.peek(reverse).map(|index| self.row_at(pool, index)).transpose()
-    }
-
-    fn row_at(&self, pool: &Pool, index: usize) -> Result<(Bytes, Version)> {
-        let version = Version::read(self.leaf.page(), self.leaf.node().payload(index))
-            .ok_or_else(|| malformed_row(pool, self.leaf.id()))?;
-        Ok((bytes::key(self.leaf.node(), index), version))
-    }
+struct LongKeys<'t> {
+    /// The directory that the cursor's own rows are in.
+    directory: Directory,
+    /// The bounds, as keys of the table. Those of the cursor are keys of rows.
+    low: Vec<u8>,
+    high: Option<Vec<u8>>,
+    /// The scan of the directory that the last marker has led to, and that marker's first 1,000 bytes.
+    inner: Option<(Cursor<'t>, Vec<u8>)>,
 }
 
 impl Transaction {
     /// A cursor over the keys from `low` and below `high`.
     pub fn cursor(
+        &self,
+        table: TableRef,
+        low: Vec<u8>,
+        high: Option<Vec<u8>>,
+        reverse: bool,
+    ) -> Cursor<'_> {
+        if low.len().max(high.as_ref().map_or(0, Vec::len)) > MAX_SHORT_LEN {
+            return self.cursor_in(table, LongKeys { low, high, ..LongKeys::default() }, reverse);
+        }
+        self.cursor_over_rows(table, low, high, reverse)
+    }
+
+    #[cold]
+    fn cursor_in<'t>(&'t self, table: TableRef, keys: LongKeys<'t>, reverse: bool) -> Cursor<'t> {
+        let (low, high) = keys.directory.rows_between(&keys.low, keys.high.as_deref());
+        let mut cursor = self.cursor_over_rows(table, low, high, reverse);
+        cursor.exhausted |= keys.high.as_ref().is_some_and(|high| *high <= keys.low);
+        cursor.long = Some(Box::new(keys));
+        cursor
+    }
+
+    #[inline]
+    fn cursor_over_rows(
         &self,
         table: TableRef,
         low: Vec<u8>,
@@ -126,14 +110,29 @@ impl Transaction {
             archived: None,
             ahead: ReadAhead::new(self.engine().pool(), table.tree()),
             values_ahead: ValuesAhead::default(),
+            is_keys_only: false,
+            long: None,
         }
     }
 }
 
 impl Cursor<'_> {
+    /// Makes the rows from now on come with empty values, so that no large value is read.
+    pub fn skip_values(&mut self) {
+        self.is_keys_only = true;
+    }
+
     /// The next row, if it is at hand.
     #[inline]
     pub fn try_next(&mut self) -> Step {
+        match &self.long {
+            Some(long) if long.inner.is_some() => Step::Wait,
+            _ => self.try_next_row(),
+        }
+    }
+
+    #[inline]
+    fn try_next_row(&mut self) -> Step {
         let view = self.transaction.view();
         loop {
             if view.store().ensure_open().is_err()
@@ -153,7 +152,7 @@ impl Cursor<'_> {
             };
             let payload = self.rows.leaf.node().payload(index);
             let header = Header::read(self.rows.leaf.page(), payload.offset);
-            if view.accepts(header, payload) {
+            if view.accepts(header, payload) && self.rows.is_short(index) {
                 self.rows.skip(self.reverse);
                 return Step::Row(index);
             }
@@ -168,6 +167,9 @@ impl Cursor<'_> {
     #[inline(always)]
     pub fn row(&self, index: usize) -> (Bytes, Bytes) {
         let leaf = &self.rows.leaf;
+        if self.is_keys_only {
+            return (bytes::key(leaf.node(), index), Bytes::new());
+        }
         (bytes::key(leaf.node(), index), body(leaf.page(), leaf.node().payload(index)))
     }
 
@@ -192,7 +194,8 @@ impl Cursor<'_> {
                 visit(key, bytes.get(offset + HEADER_LEN..offset + len).unwrap_or_default())?;
                 let Some(next) = self.rows.peek(self.reverse) else { break };
                 let payload = self.rows.leaf.node().payload(next);
-                if !view.accepts(Header::read(self.rows.leaf.page(), payload.offset), payload) {
+                let header = Header::read(self.rows.leaf.page(), payload.offset);
+                if !view.accepts(header, payload) || !self.rows.is_short(next) {
                     break;
                 }
                 self.rows.skip(self.reverse);
@@ -206,6 +209,9 @@ impl Cursor<'_> {
     pub async fn next(&mut self) -> Result<Option<(Bytes, Bytes)>> {
         let view = self.transaction.view();
         let Some((key, version)) = self.next_version().await? else { return Ok(None) };
+        if self.is_keys_only {
+            return Ok(Some((key, Bytes::new())));
+        }
         if version.header.content == Content::Large {
             let Rows { leaf, entries } = &self.rows;
             match self.reverse {
@@ -219,13 +225,106 @@ impl Cursor<'_> {
 
     /// The same without reading a large value.
     pub(crate) async fn next_version(&mut self) -> Result<Option<(Bytes, Version)>> {
-        let row = self.next_waiting().await;
-        self.transaction.engine().ensure_open().and(row)
+        loop {
+            if let Some(long) = &mut self.long
+                && let Some((inner, _)) = &mut long.inner
+            {
+                if let Some(row) = inner.next_boxed().await? {
+                    return Ok(Some(row));
+                }
+                long.inner = None;
+            }
+            let row = self.next_waiting().await;
+            match self.transaction.engine().ensure_open().and(row)? {
+                Some((row, version)) if row.len() > MAX_SHORT_LEN => {
+                    if let Some(key) = self.follow(&row) {
+                        return Ok(Some((key, version)));
+                    }
+                }
+                short => return Ok(short),
+            }
+        }
+    }
+
+    fn next_boxed(&mut self) -> BoxFuture<'_, Result<Option<(Bytes, Version)>>> {
+        self.next_version().boxed()
+    }
+
+    /// Deals with a row of a long key, and returns that key if the row has its value.
+    #[cold]
+    fn follow(&mut self, row: &[u8]) -> Option<Bytes> {
+        let long = self.long.get_or_insert_default();
+        match long.directory.read(row) {
+            Listed::Key(key) => return Some(Bytes::from_vec(key)),
+            Listed::Foreign => self.jump_over(&RESERVED),
+            Listed::Directory(directory) => {
+                let (low, high) = (long.low.clone(), long.high.clone());
+                let keys = LongKeys { directory, low, high, inner: None };
+                let inner = self.transaction.cursor_in(self.table, keys, self.reverse);
+                let group = &row[..MAX_SHORT_LEN];
+                long.inner = Some((inner, group.to_vec()));
+                self.jump_over(&row[..MAX_SHORT_LEN + 1]);
+            }
+        }
+        None
+    }
+
+    /// Goes on beyond the rows that begin with `prefix`.
+    fn jump_over(&mut self, prefix: &[u8]) {
+        for rows in [Some(&mut self.rows), self.archived.as_deref_mut()].into_iter().flatten() {
+            rows.entries = 0..0;
+        }
+        self.ahead = ReadAhead::new(self.transaction.engine().pool(), self.table.tree());
+        match prefix_end(prefix) {
+            _ if self.reverse => self.high = Some(prefix.to_vec()),
+            Some(end) => self.low = end,
+            None => return self.exhausted = true,
+        }
+        self.exhausted = self.high.as_ref().is_some_and(|high| *high <= self.low);
+    }
+
+    /// Lends each row to `visit`, until that breaks or the rows end.
+    pub(super) async fn visit<B>(
+        &mut self,
+        mut visit: impl FnMut(&[u8], &[u8]) -> ControlFlow<B>,
+    ) -> Result<Option<B>> {
+        let mut scratch = Vec::new();
+        loop {
+            if let ControlFlow::Break(found) = self.visit_at_hand(&mut scratch, &mut visit) {
+                return Ok(Some(found));
+            }
+            let Some((key, value)) = self.next_row_boxed().await? else { return Ok(None) };
+            if let ControlFlow::Break(found) = visit(&key, &value) {
+                return Ok(Some(found));
+            }
+        }
+    }
+
+    fn next_row_boxed(&mut self) -> BoxFuture<'_, Result<Option<(Bytes, Bytes)>>> {
+        self.next().boxed()
+    }
+
+    /// The number of rows that are left. It copies no key and reads no large value.
+    pub fn count(&mut self) -> BoxFuture<'_, Result<u64>> {
+        async move {
+            let mut count = 0;
+            loop {
+                match self.try_next() {
+                    Step::Row(_) => count += 1,
+                    Step::Wait if self.next_version().await?.is_some() => count += 1,
+                    Step::Wait | Step::End => return Ok(count),
+                }
+            }
+        }
+        .boxed()
     }
 
     /// After an error, the lowest key that a forward scan has not got past, and whether that is a row
-    /// in a leaf which could be read.
+    /// in a leaf which could be read. Among long keys, it is that of a marker.
     pub(crate) fn stuck_at(&self) -> (Vec<u8>, bool) {
+        if let Some((_, group)) = self.long.as_ref().and_then(|long| long.inner.as_ref()) {
+            return (successor(group), true);
+        }
         let row = self.rows.peek(false).map(|index| self.rows.leaf.node().key(index));
         row.map_or_else(|| (self.low.clone(), false), |key| (key, true))
     }
@@ -238,7 +337,7 @@ impl Cursor<'_> {
         let pool = view.pool();
         loop {
             view.store().ensure_open()?;
-            match self.try_next() {
+            match self.try_next_row() {
                 Step::Row(index) => return self.rows.row_at(pool, index).map(Some),
                 Step::End => return Ok(None),
                 Step::Wait => {}
@@ -319,65 +418,5 @@ impl Cursor<'_> {
             None => self.exhausted = true,
         }
         Ok(())
-    }
-}
-
-/// Passes the tombstones that a cursor's new copies begin with.
-struct EmptyStart<'t> {
-    transaction: &'t Transaction,
-    table: TableRef,
-    reverse: bool,
-}
-
-impl EmptyStart<'_> {
-    /// If they are many, the transaction keeps the range that they cover, within the copies' bounds.
-    #[inline]
-    fn skip(
-        &self,
-        rows: &mut Rows,
-        mut archived: Option<&mut Rows>,
-        low: &[u8],
-        high: Option<&[u8]>,
-    ) {
-        let view = self.transaction.view();
-        let reverse = self.reverse;
-        let mut skipped = 0;
-        let mut foreign = 0;
-        loop {
-            // A tombstone in the tree hides the archived row of its key, so the two go together.
-            if let Some(archived) = archived.as_deref_mut() {
-                skipped += archived.skip_tombstones(view, reverse).0;
-            }
-            let Some(shadowed) = archived.as_deref().and_then(|rows| rows.next_key(reverse)) else {
-                let counts = rows.skip_tombstones(view, reverse);
-                skipped += counts.0;
-                foreign += counts.1;
-                break;
-            };
-            let Some(key) = rows.next_key(reverse) else { break };
-            let is_beyond = if reverse { key < shadowed } else { key > shadowed };
-            if is_beyond || !rows.is_at_tombstone(view, reverse) {
-                break;
-            }
-            rows.skip(reverse);
-            skipped += 1;
-            if let Some(archived) = archived.as_deref_mut().filter(|_| key == shadowed) {
-                archived.skip(reverse);
-            }
-        }
-        let is_all =
-            rows.entries.is_empty() && archived.as_ref().is_none_or(|it| it.entries.is_empty());
-        if skipped == 0 || skipped < MANY_TOMBSTONES && !is_all {
-            return;
-        }
-        view.store().note_passed_tombstones(foreign);
-        let next =
-            [Some(rows), archived].into_iter().flatten().filter_map(|it| it.next_key(reverse));
-        let ranges = &self.transaction.empty_ranges;
-        match if reverse { next.max() } else { next.min() } {
-            Some(key) if reverse => ranges.add(self.table.id(), &successor(&key), high),
-            Some(key) => ranges.add(self.table.id(), low, Some(&key)),
-            None => ranges.add(self.table.id(), low, high),
-        }
     }
 }

@@ -14,7 +14,7 @@ use yieldstore_runtime::{
 };
 
 use super::{
-    Loss, Obstacle, Transaction, compress::Stored, errors::check_lens, row_write::RowWrite,
+    Loss, Obstacle, Transaction, compress::Stored, errors::check_value_len, row_write::RowWrite,
     write::Written,
 };
 use crate::{
@@ -55,7 +55,6 @@ impl Transaction {
         key: &[u8],
         mut change: impl FnMut(Option<&[u8]>) -> Option<V>,
     ) -> Result<Option<Bytes>> {
-        check_lens(key, &[])?;
         self.prepare_write().await?;
         self.track_reads();
         let mut contest: Option<Box<Contest>> = None;
@@ -126,7 +125,7 @@ impl Transaction {
         existed: bool,
         new: Option<&[u8]>,
     ) -> Result<Option<Obstacle>> {
-        check_lens(key, new.unwrap_or_default())?;
+        check_value_len(new.unwrap_or_default())?;
         let compressed = self.compress(table, new.unwrap_or_default()).await?;
         let new = new.map(|new| Stored::new(new, &compressed));
         // A large value is written only once the row is won, and only a row can be deleted. So in

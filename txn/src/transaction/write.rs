@@ -11,7 +11,7 @@ use yieldstore_runtime::{
 use super::{
     Loss, Obstacle, Transaction,
     compress::Stored,
-    errors::{check_lens, conflict, half_done},
+    errors::{check_value_len, conflict, half_done},
     row_write::{Outcome, RowWrite},
     writer::Writer,
 };
@@ -35,10 +35,10 @@ pub(super) enum Written {
 }
 
 impl Transaction {
-    /// Sets the value of `key`.
+    /// Sets the value of the row `key`, which is a plain key or comes from `row_key`.
     #[inline]
     pub async fn put(&mut self, table: TableRef, key: &[u8], value: &[u8]) -> Result<()> {
-        check_lens(key, value)?;
+        check_value_len(value)?;
         self.prepare_write().await?;
         self.put_prepared(table, key, value).await
     }

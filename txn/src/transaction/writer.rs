@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use yieldstore_bufpool::{Attempt, Edit, EditClass, Pool};
 use yieldstore_index::Tree;
 use yieldstore_runtime::{
@@ -12,7 +13,7 @@ use yieldstore_wal::{Dependencies, Gsn, LogId};
 
 use super::{empty_ranges::EmptyRanges, ledger::DirectWrites};
 use crate::{
-    engine::Engine,
+    engine::{Deliveries, Engine},
     mvcc::{Rollback, VersionStore},
     row::{Address, Timestamp, WriterId},
     undo::{Event, Shortcut, UndoRecord, page},
@@ -37,6 +38,8 @@ pub(super) struct Writer {
     /// How many of those were to a row that it had written before.
     rewrites: u64,
     root_move: Option<Box<(Tree, Tree)>>,
+    /// What its commit tells the watchers, if anything.
+    deliveries: Option<Box<Mutex<Deliveries>>>,
     direct_writes: DirectWrites,
     scratch: Vec<u8>,
 }
@@ -60,6 +63,7 @@ impl Writer {
                 writes: 0,
                 rewrites: 0,
                 root_move: None,
+                deliveries: None,
                 direct_writes: DirectWrites::default(),
                 scratch: Vec::new(),
             })),
@@ -169,8 +173,18 @@ impl Writer {
         } else {
             engine.deferred().note(record, wal);
         }
-        store.oracle().commit(self.id, &self.later_stamps, record, wal);
+        let make_visible = || store.oracle().commit(self.id, &self.later_stamps, record, wal);
+        match &self.deliveries {
+            Some(news) => {
+                engine.watches().deliver(std::mem::take(&mut news.lock()), record, make_visible)
+            }
+            None => make_visible(),
+        }
         Ok(())
+    }
+
+    pub(super) fn tell_at_commit(&mut self, deliveries: Deliveries) {
+        self.deliveries = (!deliveries.is_empty()).then(|| Box::new(Mutex::new(deliveries)));
     }
 
     /// Tells those who wait for this writer that it has given its slot back.

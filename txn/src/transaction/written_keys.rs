@@ -1,4 +1,4 @@
-//! The keys that a writer has written, for the journal.
+//! The keys that a writer has written, for the journal and for watchers.
 //!
 //! They are read from its undo records when it commits. So a write pays nothing for them, and it
 //! does not matter whether the serializable transaction that wants them began before the writer.
@@ -21,43 +21,41 @@ use crate::{
 /// How many tables' ids are kept at hand.
 const CACHED_TABLES: usize = 8;
 
+/// Takes the keys of a walk.
+pub(super) trait KeySink {
+    /// A bulk load has no `row`, and stands for the whole table.
+    fn add_written(&mut self, table: TableRef, row: Option<&[u8]>);
+}
+
+impl KeySink for KeySet {
+    fn add_written(&mut self, table: TableRef, row: Option<&[u8]>) {
+        match row {
+            Some(row) => self.add_key(table, row),
+            None => self.add(Interval { table, low: &[], high: None }),
+        }
+    }
+}
+
 /// A walk through a writer's undo records, from the newest to the oldest.
-pub(super) struct WrittenKeys<'t> {
+pub(super) struct WrittenKeys<'t, S = KeySet> {
     transaction: &'t Transaction,
     writer: &'t Writer,
     next: Address,
     walk: LoopDetector<Address>,
     bytes: Vec<u8>,
     tables: SmallVec<[TableRef; CACHED_TABLES]>,
-    keys: KeySet,
+    keys: S,
 }
 
 impl<'t> WrittenKeys<'t> {
     pub(super) fn new(transaction: &'t Transaction, writer: &'t Writer) -> Self {
-        Self {
-            transaction,
-            writer,
-            next: writer.last_finished(),
-            walk: LoopDetector::new(),
-            bytes: Vec::new(),
-            tables: SmallVec::new(),
-            keys: KeySet::default(),
-        }
+        Self::with_sink(transaction, writer, KeySet::default())
     }
 
     /// The keys of a writer that is open. If they cannot be read the journal does without, which
     /// costs serializable transactions time and nobody a commit.
-    pub(super) fn read(mut self) -> BoxFuture<'t, Option<Arc<KeySet>>> {
-        async move {
-            let pool = self.transaction.engine().pool();
-            let mut prefetcher = Prefetcher::new(Direction::Backward);
-            while self.next != Address::NONE {
-                prefetcher.fetch_page(pool, self.next.page()).await;
-                pool.run(|| self.step()).await.ok()?;
-            }
-            Some(Arc::new(self.keys))
-        }
-        .boxed()
+    pub(super) fn read(self) -> BoxFuture<'t, Option<Arc<KeySet>>> {
+        async move { self.walk().await.map(Arc::new) }.boxed()
     }
 
     /// The keys of a writer that has just committed, if its records are cached and not yet collected.
@@ -70,6 +68,31 @@ impl<'t> WrittenKeys<'t> {
         let is_collected = oracle.is_collected(self.writer.id().stamp)
             || self.writer.later_stamps().iter().any(|&stamp| oracle.is_collected(stamp));
         (!is_collected).then(|| Arc::new(self.keys))
+    }
+}
+
+impl<'t, S: KeySink> WrittenKeys<'t, S> {
+    pub(super) fn with_sink(transaction: &'t Transaction, writer: &'t Writer, keys: S) -> Self {
+        Self {
+            transaction,
+            writer,
+            next: writer.last_finished(),
+            walk: LoopDetector::new(),
+            bytes: Vec::new(),
+            tables: SmallVec::new(),
+            keys,
+        }
+    }
+
+    /// Gives the sink the keys of a writer that is open, and returns it unless they cannot be read.
+    pub(super) async fn walk(mut self) -> Option<S> {
+        let pool = self.transaction.engine().pool();
+        let mut prefetcher = Prefetcher::new(Direction::Backward);
+        while self.next != Address::NONE {
+            prefetcher.fetch_page(pool, self.next.page()).await;
+            pool.run(|| self.step()).await.ok()?;
+        }
+        Some(self.keys)
     }
 
     fn step(&mut self) -> Attempt<()> {
@@ -84,9 +107,9 @@ impl<'t> WrittenKeys<'t> {
             |tree| cached(&mut self.tables, tree, || engine.catalog().table_at(tree));
         self.next = record.previous;
         match record.event {
-            Event::Wrote { tree, key, .. } => self.keys.add_key(table_at(tree), key),
+            Event::Wrote { tree, key, .. } => self.keys.add_written(table_at(tree), Some(key)),
             Event::Loaded { tree, since } => {
-                self.keys.add(Interval { table: table_at(tree), low: &[], high: None });
+                self.keys.add_written(table_at(tree), None);
                 self.next = since;
             }
             Event::Allocated(_) | Event::Commit => {}

@@ -52,14 +52,20 @@ pub fn mass_delete(comparison: &mut Comparison) -> Result<()> {
     let folder = comparison.folder();
     let dataset = Dataset::dense(comparison.flags().write_rows());
     let settings = common.settings(dataset, Memory);
-    for (part, deletion) in [("by key", Deletion::ByKey), ("by range", Deletion::ByRange)] {
+    for (part, deletion, peers) in [
+        ("by key", Deletion::ByKey, &USUAL_PEERS[..]),
+        ("by range", Deletion::ByRange, &USUAL_PEERS),
+        ("by retain", Deletion::ByTest, &[Lmdb]),
+    ] {
         comparison.begin_part(part);
         let side = |engine: Name| {
             let adapter = engine.adapter();
             let delete = move || folder.delete(adapter, dataset, settings, deletion);
             Side::one_client(adapter.name, deletion.control(dataset), common.trial_length(), delete)
         };
-        let sides = comparison.engines(&USUAL_PEERS).into_iter().map(side).collect();
+        let mut engines = comparison.engines(peers);
+        engines.retain(|it| deletion != Deletion::ByTest || [Name::Yieldstore, Lmdb].contains(it));
+        let sides = engines.into_iter().map(side).collect();
         let series = comparison.run(sides)?;
         comparison.add_ratios(&series, Figure::rate, &[]);
     }

@@ -62,7 +62,7 @@ pub enum Case {
     SortedLoad,
     /// A load of random 16-byte keys beyond the cache, in durable batches of 1,000 from one client
     RandomLoad,
-    /// Deleting nine tenths of a table, by key and as one range
+    /// Deleting nine tenths of a table, by key, as one range and by a test of each row
     MassDelete,
     /// Loading values of 2 KiB, and reading them on ten times the cache
     #[value(name = "values-2k")]

@@ -29,7 +29,7 @@ fn one_command_serves_from_three_processes_and_cleans_up_on_ctrl_c() {
         let is_gone = || request(next, "GET", "/local/%00/%FF", b"").unwrap().status == 404;
         wait_for("the key to go", || is_gone().then_some(()));
     }
-    let too_long = format!("/kv/{}", "k".repeat(1001));
+    let too_long = format!("/kv/{}", "k".repeat(yieldstore::MAX_KEY_LEN + 1));
     assert_eq!(request(nodes[0].1, "PUT", &too_long, b"").unwrap().status, 414);
 
     kill_process(Pid::from_child(&cluster.child), Signal::INT).unwrap();

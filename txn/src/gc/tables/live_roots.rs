@@ -10,7 +10,7 @@ use yieldstore_index::Tree;
 use yieldstore_runtime::Result;
 
 use crate::{
-    catalog::{CATALOG, Entry, dictionary_number},
+    catalog::{CATALOG, Entry, is_data_row},
     mvcc::VersionStore,
     row::{Content, RawScan},
 };
@@ -27,7 +27,7 @@ impl LiveRoots {
             while let Some((name, row)) =
                 rows.next(pool, |it| it.content == Content::Inline).await?
             {
-                if dictionary_number(&name).is_none() {
+                if !is_data_row(&name) {
                     roots.insert(Entry::decode(pool, &row.body)?.tree.0);
                 }
             }

@@ -6,7 +6,7 @@ use yieldstore_runtime::Result;
 
 use super::retired::{Left, RetiredValues};
 use crate::{
-    catalog::{self, CATALOG, Entry, HIDDEN_MARK, HiddenTable, Role, dictionary_number},
+    catalog::{self, CATALOG, Entry, HIDDEN_MARK, HiddenTable, Role, is_data_row},
     gc::{PAGES_PER_ROUND, editor::Editor, planning::Plan},
     row::{Content, Header, first_row, successor},
 };
@@ -29,7 +29,7 @@ impl<'a> Reclaimer<'a> {
             let mut from = vec![HIDDEN_MARK];
             while let Some((name, row)) = first_row(pool, CATALOG, &from).await? {
                 from = successor(&name);
-                if dictionary_number(&name).is_some() {
+                if is_data_row(&name) {
                     continue;
                 }
                 let entry = Entry::decode(pool, &row.body)?;

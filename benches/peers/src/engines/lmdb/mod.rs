@@ -124,6 +124,20 @@ impl Engine for Lmdb {
         Ok(tx.commit()?)
     }
 
+    #[expect(unsafe_code, reason = "heed's cursor cannot delete safely")]
+    async fn retain(&self, mut keep: impl FnMut(&[u8]) -> bool + Send) -> Result<()> {
+        let mut tx = self.env.write_txn()?;
+        let mut rows = self.table.iter_mut(&mut tx)?;
+        while let Some(is_kept) = rows.next().transpose()?.map(|(key, _)| keep(key)) {
+            if !is_kept {
+                // SAFETY: Nothing refers to the row any more.
+                unsafe { rows.del_current() }?;
+            }
+        }
+        drop(rows);
+        Ok(tx.commit()?)
+    }
+
     fn flush(&self) -> Result<()> {
         Ok(self.env.force_sync()?)
     }

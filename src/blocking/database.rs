@@ -1,0 +1,154 @@
+//! The handle of an open database.
+
+use std::path::Path;
+
+use super::{Iter, Transaction};
+use crate::{
+    Error, Isolation, KeyRange, Options, Result, Stats, Table, TableStats, Watcher, block_on,
+};
+
+/// An open database whose calls block. Clones are cheap and share it, across threads too. It closes as the
+/// [async one](crate::Database) does.
+#[derive(Clone, Debug)]
+pub struct Database(crate::Database);
+
+impl From<crate::Database> for Database {
+    fn from(db: crate::Database) -> Self {
+        Self(db)
+    }
+}
+
+impl Database {
+    /// Opens, creates or recovers the database in the folder at `path`, with the default options.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(Options::new(), path)
+    }
+
+    /// Opens, creates or recovers the database in the folder at `path`, with the given options.
+    pub fn open_with(options: Options, path: impl AsRef<Path>) -> Result<Self> {
+        block_on(options.open(path)).map(Self)
+    }
+
+    /// Creates a database whose folder is removed when it closes. See [`Options::temporary`].
+    pub fn temporary(options: Options) -> Result<Self> {
+        block_on(options.temporary()).map(Self)
+    }
+
+    /// The async handle of this database.
+    pub fn as_async(&self) -> &crate::Database {
+        &self.0
+    }
+
+    /// Begins a transaction whose snapshot includes every commit that has returned.
+    #[must_use]
+    pub fn begin(&self) -> Transaction {
+        self.0.begin().into()
+    }
+
+    /// Begins a transaction with the given isolation.
+    #[must_use]
+    pub fn begin_with(&self, isolation: Isolation) -> Transaction {
+        self.0.begin_with(isolation).into()
+    }
+
+    /// Runs `body` in a transaction, and again after each conflict. It commits on `Ok` and rolls back on `Err`.
+    /// See [`Database::transact`](crate::Database::transact).
+    pub fn transact<T, E: From<Error>>(
+        &self,
+        body: impl FnMut(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.transact_with(Isolation::Snapshot, body)
+    }
+
+    /// Does what [`transact`](Self::transact) does, with the given isolation.
+    pub fn transact_with<T, E: From<Error>>(
+        &self,
+        isolation: Isolation,
+        mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        block_on(self.0.transact_with(isolation, |guard| {
+            std::future::ready(guard.lend(|transaction| {
+                let mut transaction = Transaction::from(transaction);
+                let outcome = body(&mut transaction);
+                (transaction.into_async(), outcome)
+            }))
+        }))
+    }
+
+    /// An iterator that waits for each later commit in `range`.
+    /// See [`Database::watch`](crate::Database::watch).
+    pub fn watch(&self, table: &Table, range: impl KeyRange) -> Result<Iter<Watcher>> {
+        block_on(self.0.watch(table, range)).map(Iter::new)
+    }
+
+    /// The counters since the database was opened.
+    pub fn stats(&self) -> Stats {
+        self.0.stats()
+    }
+
+    /// Opens a table, or creates it durably. See [`Database::table`](crate::Database::table).
+    pub fn table(&self, name: impl AsRef<str>) -> Result<Table> {
+        block_on(self.0.table(name))
+    }
+
+    /// Opens a table, if there is one.
+    /// See [`Database::existing_table`](crate::Database::existing_table).
+    pub fn existing_table(&self, name: impl AsRef<str>) -> Result<Option<Table>> {
+        block_on(self.0.existing_table(name))
+    }
+
+    /// The names of the tables, in order. See [`Database::table_names`](crate::Database::table_names).
+    pub fn table_names(&self) -> Result<Vec<String>> {
+        block_on(self.0.table_names())
+    }
+
+    /// Gives a table another name. See [`Database::rename_table`](crate::Database::rename_table).
+    pub fn rename_table(&self, from: impl AsRef<str>, to: impl AsRef<str>) -> Result<()> {
+        block_on(self.0.rename_table(from, to))
+    }
+
+    /// Drops a table, and says whether it was there.
+    /// See [`Database::drop_table`](crate::Database::drop_table).
+    pub fn drop_table(&self, name: impl AsRef<str>) -> Result<bool> {
+        block_on(self.0.drop_table(name))
+    }
+
+    /// About how many rows a table has.
+    /// See [`Database::estimate_rows`](crate::Database::estimate_rows).
+    pub fn estimate_rows(&self, table: &Table) -> Result<u64> {
+        block_on(self.0.estimate_rows(table))
+    }
+
+    /// Measures a table by reading its leaves.
+    /// See [`Database::table_stats`](crate::Database::table_stats).
+    pub fn table_stats(&self, table: &Table) -> Result<TableStats> {
+        block_on(self.0.table_stats(table))
+    }
+
+    /// Makes every earlier commit durable. See [`Database::flush`](crate::Database::flush).
+    pub fn flush(&self) -> Result<()> {
+        block_on(self.0.flush())
+    }
+
+    /// Reads the whole database, and fails on any damage.
+    /// See [`Database::check`](crate::Database::check).
+    pub fn check(&self) -> Result<()> {
+        block_on(self.0.check())
+    }
+
+    /// Copies the database into a new or empty folder.
+    /// See [`Database::backup`](crate::Database::backup).
+    pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
+        block_on(self.0.backup(path))
+    }
+
+    /// Gives free space back to the file system. See [`Database::compact`](crate::Database::compact).
+    pub fn compact(&self) -> Result<()> {
+        block_on(self.0.compact())
+    }
+
+    /// Writes everything out and releases the folder. See [`Database::close`](crate::Database::close).
+    pub fn close(&self) -> Result<()> {
+        block_on(self.0.close())
+    }
+}

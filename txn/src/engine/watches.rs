@@ -1,0 +1,264 @@
+//! Telling watchers of the commits in their range of keys.
+//!
+//! 1. A writer that is about to commit enters a [`Gate`], and looks whether there are any watches.
+//! 2. If so, it gathers what it has changed in their ranges.
+//! 3. It makes its writes visible and queues those changes under one lock, which puts them in order.
+//! 4. A watcher takes a commit from its queue once that is durable.
+//!
+//! A new watch waits until the writers that entered before it have left. So it misses no commit that a
+//! later snapshot does not include. No writer ever waits for a watcher: a full queue drops the commit.
+
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
+use crossbeam_utils::CachePadded;
+use futures_util::lock::Mutex as AsyncMutex;
+use parking_lot::{Mutex, RwLock};
+use yieldstore_runtime::{Error, Result, Signal};
+use yieldstore_wal::{Gsn, LogId};
+
+use super::{Engine, Session};
+use crate::{catalog::TableId, row::Bytes};
+
+/// The most memory that the queue of one watch takes, and that one commit's changes for it do.
+pub(crate) const MAX_QUEUED_BYTES: usize = 4 << 20;
+const GATE_PAUSE: Duration = Duration::from_micros(100);
+
+/// What a commit has done to one key.
+pub struct Change {
+    /// The key.
+    pub key: Bytes,
+    /// What it has now.
+    pub value: NewValue,
+}
+
+/// The value that a commit has left.
+pub enum NewValue {
+    /// The key has been deleted.
+    Absent,
+    /// The value.
+    Carried(Bytes),
+    /// The value is too long to be queued.
+    Omitted,
+}
+
+/// What a watcher is told.
+pub enum Notice {
+    /// The changes of one commit, in the order of their keys.
+    Commit(Vec<Change>),
+    /// Commits have been dropped here.
+    Lagged,
+}
+
+impl Change {
+    pub(crate) fn size(&self) -> usize {
+        let value = if let NewValue::Carried(value) = &self.value { value.len() } else { 0 };
+        size_of::<Self>() + self.key.len() + value
+    }
+}
+
+impl Notice {
+    fn size(&self) -> usize {
+        match self {
+            Self::Commit(changes) => {
+                size_of::<Self>() + changes.iter().map(Change::size).sum::<usize>()
+            }
+            Self::Lagged => 0,
+        }
+    }
+}
+
+pub(crate) struct Watch {
+    table: TableId,
+    low: Vec<u8>,
+    high: Option<Vec<u8>>,
+    queue: Mutex<Queue>,
+    changed: Signal,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// Each notice with the commit record that has to be durable first.
+    notices: VecDeque<(Notice, Gsn)>,
+    bytes: usize,
+    /// Why nothing more will come.
+    end: Option<Error>,
+}
+
+impl Watch {
+    pub(crate) fn table(&self) -> TableId {
+        self.table
+    }
+
+    pub(crate) fn covers(&self, key: &[u8]) -> bool {
+        *key >= *self.low && self.high.as_deref().is_none_or(|high| key < high)
+    }
+
+    fn push(&self, mut notice: Notice, record: Gsn) {
+        let mut queue = self.queue.lock();
+        if queue.bytes + notice.size() > MAX_QUEUED_BYTES {
+            notice = Notice::Lagged;
+        }
+        if matches!(notice, Notice::Lagged) {
+            queue.notices.pop_back_if(|(last, _)| matches!(last, Notice::Lagged));
+        }
+        queue.bytes += notice.size();
+        queue.notices.push_back((notice, record));
+    }
+}
+
+/// What one commit has to tell each watch.
+pub(crate) type Deliveries = Vec<(Arc<Watch>, Notice)>;
+
+pub(crate) struct Watches {
+    /// Whether `list` has any, which can be read without its lock.
+    is_used: AtomicBool,
+    list: RwLock<Vec<Arc<Watch>>>,
+    /// For each log, the writers inside a gate that entered in an even and in an odd phase.
+    inside: Box<[CachePadded<[AtomicUsize; 2]>]>,
+    phase: AtomicUsize,
+    changing_phase: AsyncMutex<()>,
+    order: Mutex<()>,
+}
+
+/// Held from before a writer looks for watches until its commit is visible.
+pub(crate) struct Gate {
+    session: Arc<Session>,
+    log: LogId,
+    phase: usize,
+}
+
+impl Gate {
+    #[inline]
+    pub(crate) fn enter(session: &Arc<Session>, log: LogId) -> Self {
+        let watches = session.engine().watches();
+        let phase = watches.phase.load(SeqCst) % 2;
+        watches.inside[log.index()][phase].fetch_add(1, SeqCst);
+        Self { session: session.clone(), log, phase }
+    }
+}
+
+impl Drop for Gate {
+    #[inline]
+    fn drop(&mut self) {
+        self.session.engine().watches().inside[self.log.index()][self.phase].fetch_sub(1, SeqCst);
+    }
+}
+
+impl Watches {
+    pub(super) fn new(logs: usize) -> Self {
+        Self {
+            is_used: AtomicBool::new(false),
+            list: RwLock::default(),
+            inside: (0..logs).map(|_| CachePadded::default()).collect(),
+            phase: AtomicUsize::new(0),
+            changing_phase: AsyncMutex::default(),
+            order: Mutex::default(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_used(&self) -> bool {
+        self.is_used.load(SeqCst)
+    }
+
+    pub(crate) fn list(&self) -> Vec<Arc<Watch>> {
+        self.list.read().clone()
+    }
+
+    fn change_list(&self, change: impl FnOnce(&mut Vec<Arc<Watch>>)) {
+        let mut list = self.list.write();
+        change(&mut list);
+        self.is_used.store(!list.is_empty(), SeqCst);
+    }
+
+    /// Calls `make_visible`, and queues the notices of the commit with this record.
+    pub(crate) fn deliver(&self, deliveries: Deliveries, record: Gsn, make_visible: impl FnOnce()) {
+        let order = self.order.lock();
+        make_visible();
+        let push = |(watch, notice): (Arc<Watch>, _)| {
+            watch.push(notice, record);
+            watch
+        };
+        let watches: Vec<_> = deliveries.into_iter().map(push).collect();
+        drop(order);
+        watches.iter().for_each(|watch| watch.changed.notify());
+    }
+
+    /// Ends the watches of a table, or all.
+    pub(crate) fn end(&self, table: Option<TableId>, why: Error) {
+        for watch in self.list().iter().filter(|it| table.is_none_or(|table| table == it.table)) {
+            watch.queue.lock().end.get_or_insert_with(|| why.clone());
+            watch.changed.notify();
+        }
+    }
+}
+
+/// The receiving end of a watch. It does not keep the database open.
+pub struct Watcher {
+    engine: Arc<Engine>,
+    watch: Arc<Watch>,
+}
+
+impl Watcher {
+    /// Begins to watch the keys from `low` and below `high`.
+    pub(crate) async fn start(
+        engine: &Arc<Engine>,
+        table: TableId,
+        low: Vec<u8>,
+        high: Option<Vec<u8>>,
+    ) -> Result<Self> {
+        let watches = engine.watches();
+        let watch = Arc::new(Watch {
+            table,
+            low,
+            high,
+            queue: Mutex::default(),
+            changed: Signal::default(),
+        });
+        watches.change_list(|list| list.push(watch.clone()));
+        let watcher = Self { engine: engine.clone(), watch };
+        let _turn = watches.changing_phase.lock().await;
+        // A writer may have read the phase long before it counted itself, so both have to empty.
+        for _ in 0..2 {
+            let phase = watches.phase.fetch_add(1, SeqCst) % 2;
+            while watches.inside.iter().any(|inside| inside[phase].load(SeqCst) > 0) {
+                engine.ensure_open()?;
+                engine.runtime().sleep(GATE_PAUSE).await;
+            }
+        }
+        engine.ensure_open().map(|()| watcher)
+    }
+
+    /// Waits for the next notice. Dropping the future loses none.
+    pub async fn next(&self) -> Result<Notice> {
+        let wal = self.engine.pool().wal();
+        let Watch { queue, changed, .. } = &*self.watch;
+        loop {
+            let first_record = || {
+                let queue = queue.lock();
+                let first = queue.notices.front().map(|&(_, record)| Ok(record));
+                first.or_else(|| queue.end.clone().map(Err))
+            };
+            let record = changed.until_some(first_record).await?;
+            wal.make_durable(&record.into()).await?;
+            let mut queue = queue.lock();
+            if let Some((notice, _)) = queue.notices.pop_front_if(|(_, it)| wal.is_durable(*it)) {
+                queue.bytes -= notice.size();
+                return Ok(notice);
+            }
+        }
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        self.engine.watches().change_list(|list| list.retain(|it| !Arc::ptr_eq(it, &self.watch)));
+    }
+}

@@ -217,7 +217,7 @@ fn a_bad_line_is_named_and_leaves_the_database_as_it_was() {
         (DUMP.replace(" v w ", " v\\w"), "line 17"),
         (DUMP.replace(" v w \n", ""), "line 17: the last key has no value"),
         (DUMP.strip_suffix("DATA=END\n").unwrap().into(), "without DATA=END"),
-        (DUMP.replace(" k\\", &format!(" {}\\", "k".repeat(1000))), "line 16: the key has more"),
+        (DUMP.replace(" k\\", &format!(" {}\\", "k".repeat(8192))), "line 16: the key has more"),
         (DUMP.replace("second\n", "second\ndupsort=1\n"), "\"second\" has duplicate keys"),
         (DUMP.replace("format=print", "format=xml"), "line 12"),
         (format!("{DUMP}id,name\n"), "line 19"),

@@ -19,7 +19,8 @@
 //!     let (fruit, count) = row?;
 //!     assert_eq!((&*fruit, &*count), (&b"apples"[..], &b"12"[..]));
 //! }
-//! # db.close()
+//! # db.close()?;
+//! # Ok::<_, yieldstore::Error>(())
 //! ```
 
 mod database;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops::Bound};
 
-use futures::TryStreamExt;
+use futures::{FutureExt, TryStreamExt};
 use rand::{RngExt, rngs::SmallRng};
 use yieldstore::{ErrorKind, Isolation, MAX_KEY_LEN, Result, Salvaged, Table, Transaction};
 
@@ -189,6 +189,36 @@ fn a_table_can_have_a_name_as_long_as_a_key() {
         assert_eq!(text(&db.begin(), &db.table(&three).await?, "k").await?, "v");
         assert!(db.drop_table(&one).await? && !db.drop_table(&two).await?);
         assert!(db.table_names().await? == ["rows", &three]);
+        finish(db).await
+    });
+}
+
+#[test]
+fn a_dropped_write_is_either_absent_or_refused_at_the_commit() {
+    run(async {
+        let folder = common::folder();
+        let db = common::small().open(folder.path()).await?;
+        let table = db.table("rows").await?;
+        // The key's markers and its value lie in leaves far apart, and the cache holds few of them.
+        let key = |row: u32| [&row.to_be_bytes()[..], &[b'k'; 3000]].concat();
+        let mut tx = db.begin();
+        for row in 0..3000 {
+            tx.put(&table, key(row), "old").await?;
+        }
+        tx.commit().await?;
+        let mut refusals = 0;
+        for row in (0..3000).step_by(29) {
+            let mut tx = db.begin();
+            if row % 3 > 0 {
+                tx.get(&table, key(row)).await?;
+            }
+            let finished = tx.delete(&table, key(row)).now_or_never().transpose()?.is_some();
+            refusals += u32::from(tx.commit().await.is_err());
+            let tx = db.begin();
+            assert_eq!(tx.get(&table, key(row)).await?.is_none(), finished);
+            assert_eq!(tx.count(&table, key(row)..=key(row)).await?, u64::from(!finished));
+        }
+        assert!(refusals > 0, "no delete was dropped between its rows");
         finish(db).await
     });
 }

@@ -25,6 +25,8 @@ pub struct Salvage<'t> {
     transaction: &'t Transaction,
     table: TableRef,
     cursor: Option<Cursor<'t>>,
+    /// The lowest key above the long ones that have been returned.
+    passed: Vec<u8>,
 }
 
 impl Transaction {
@@ -34,6 +36,7 @@ impl Transaction {
             transaction: self,
             table,
             cursor: Some(self.cursor(table, Vec::new(), None, false)),
+            passed: Vec::new(),
         }
     }
 }
@@ -47,7 +50,12 @@ impl Salvage<'_> {
         let ((mut from, is_one_row), damage) = match cursor.next_version().await {
             Ok(None) => return Ok(None),
             Ok(Some((key, version))) => match view.value_of(version).await {
-                Ok(value) => return Ok(value.map(|value| Salvaged::Row(key, value))),
+                Ok(value) => {
+                    if key.len() > MAX_SHORT_LEN {
+                        self.passed = successor(&key);
+                    }
+                    return Ok(value.map(|value| Salvaged::Row(key, value)));
+                }
                 Err(error) => ((key.to_vec(), true), error),
             },
             Err(error) => {
@@ -66,14 +74,14 @@ impl Salvage<'_> {
             let _ = pool.run(|| self.table.tree().probe(pool, &from, &mut until)).await;
         }
         if is_row_key {
-            // Where a row of a long key is lost, so are all keys that have the same first part.
+            // Where a row of a long key is lost, so are all later keys that have the same first part.
             if let Some(end) =
                 until.take_if(|end| end.len() > MAX_SHORT_LEN + usize::from(is_one_row))
             {
                 until = prefix_end(&end[..MAX_SHORT_LEN]);
             }
             if from.len() > MAX_SHORT_LEN {
-                from = successor(&from[..MAX_SHORT_LEN]);
+                from = successor(&from[..MAX_SHORT_LEN]).max(self.passed.clone());
             }
         }
         self.cursor =

@@ -208,9 +208,10 @@ impl Load {
                 self.attach(transaction).await?;
             }
             let Some(builder) = &self.builder else {
+                let start = transaction.last_finished();
                 transaction.put_prepared(self.table, &row_key(key), value).await?;
                 return transaction
-                    .mark(self.table, key, Content::Inline)
+                    .mark(self.table, key, Content::Inline, start)
                     .await
                     .map(|()| self.end_row());
             };

@@ -254,8 +254,9 @@ impl<'t> ValueWriter<'t> {
             }
             _ if self.below.is_some() => transaction.publish_large(table, &key, &body).await,
             load => {
+                let start = transaction.last_finished();
                 transaction.publish_large(table, &row_key(&key), &body).await?;
-                transaction.mark(table, &key, Content::Inline).await?;
+                transaction.mark(table, &key, Content::Inline, start).await?;
                 load.into_iter().for_each(Load::end_row);
                 Ok(())
             }

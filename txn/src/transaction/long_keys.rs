@@ -1,17 +1,17 @@
 //! Writes to keys that are not [plain](is_plain_key).
 //!
 //! The other writes take the key of a row. These write the row of a long key's value in the same way, and
-//! then put or delete its markers. A write that ends between the two is half done, and leaves a transaction
-//! that can only roll back.
+//! then put or delete its markers. If that fails, a write to one key is undone. If it is dropped between
+//! the two it stays half done, and the transaction can only roll back.
 
 use futures_util::{FutureExt, future::BoxFuture};
 use yieldstore_runtime::Result;
 
-use super::{Transaction, errors::check_lens};
+use super::{Transaction, errors::check_lens, writer::Writer};
 use crate::{
     catalog::TableRef,
     row::{
-        Bytes, Content,
+        Address, Bytes, Content,
         long_key::{MAX_KEY_LEN, MAX_SHORT_LEN, is_plain_key, markers, row_key},
     },
 };
@@ -27,8 +27,9 @@ impl Transaction {
         async move {
             check_lens(key, value)?;
             self.prepare_write().await?;
+            let start = self.last_finished();
             self.put_prepared(table, &row_key(key), value).await?;
-            self.mark(table, key, Content::Inline).await
+            self.mark(table, key, Content::Inline, start).await
         }
         .boxed()
     }
@@ -40,9 +41,10 @@ impl Transaction {
         key: &'a [u8],
     ) -> BoxFuture<'a, Result<bool>> {
         async move {
+            let start = self.last_finished();
             let existed = self.delete(table, &row_key(key)).await?;
             if existed {
-                self.mark(table, key, Content::Tombstone).await?;
+                self.mark(table, key, Content::Tombstone, start).await?;
             }
             Ok(existed)
         }
@@ -63,8 +65,10 @@ impl Transaction {
             exists = new.is_some();
             new
         };
+        let start = self.last_finished();
         let old = self.update(table, &row_key(key), change).await?;
-        self.mark(table, key, if exists { Content::Inline } else { Content::Tombstone }).await?;
+        self.mark(table, key, if exists { Content::Inline } else { Content::Tombstone }, start)
+            .await?;
         Ok(old)
     }
 
@@ -140,25 +144,44 @@ impl Transaction {
         keys: Vec<&[u8]>,
         content: Content,
     ) -> Result<()> {
-        for key in keys {
-            self.mark(table, key, content).await?;
+        let was_half_done = std::mem::replace(&mut self.is_half_done, true);
+        for key in keys.into_iter().filter(|key| key.len() > MAX_SHORT_LEN) {
+            self.write_markers(table, key, content).await?;
         }
+        self.is_half_done = was_half_done;
         Ok(())
     }
 
-    /// Gives the markers of `key` this content. A short key has none.
+    /// Where the undo records of the next operation will begin.
+    pub(super) fn last_finished(&self) -> Address {
+        self.writer.as_ref().map_or(Address::NONE, Writer::last_finished)
+    }
+
+    /// Gives the markers of `key` this content. A short key has none. If that fails, all that the
+    /// transaction has done after `start` is undone.
     pub(super) async fn mark(
         &mut self,
         table: TableRef,
         key: &[u8],
         content: Content,
+        start: Address,
     ) -> Result<()> {
-        if key.len() > MAX_SHORT_LEN {
-            let was_half_done = std::mem::replace(&mut self.is_half_done, true);
-            for marker in markers(key) {
-                Box::pin(self.write(table, &marker, content, &[])).await?;
-            }
-            self.is_half_done = was_half_done;
+        if key.len() <= MAX_SHORT_LEN {
+            return Ok(());
+        }
+        let was_half_done = std::mem::replace(&mut self.is_half_done, true);
+        let outcome = self.write_markers(table, key, content).await;
+        if outcome.is_err() {
+            self.writer.iter_mut().for_each(|writer| writer.mark_unfinished_after(start));
+            Box::pin(self.undo_unfinished()).await?;
+        }
+        self.is_half_done = was_half_done;
+        outcome
+    }
+
+    async fn write_markers(&mut self, table: TableRef, key: &[u8], content: Content) -> Result<()> {
+        for marker in markers(key) {
+            Box::pin(self.write(table, &marker, content, &[])).await?;
         }
         Ok(())
     }

@@ -82,6 +82,6 @@ pub use page::{HEADER_LEN, PAGE_SIZE, Page, PageId, PageKind, PageMut, Redo, Spa
 pub use pool::{Pool, Settings};
 pub use read::{Load, Purpose};
 pub use recovery::Recovered;
-pub use space::{Allocation, Census, MAX_RUN, Occupancy, Release};
+pub use space::{Allocation, Census, MAX_RUN, Occupancy, Packing, Release};
 pub use stats::Stats;
 pub use write::{Change, DirectWrite, Edit, Freeze, Run};

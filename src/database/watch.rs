@@ -18,7 +18,7 @@ use crate::{Database, Error, KeyRange, Result, Table, Value, transaction::range:
 pub enum Event<K = Value, V = Value> {
     /// One commit's changes in the range, in the order of their keys. There is at least one.
     Commit(Vec<Change<K, V>>),
-    /// Some commits are missing here, because the watcher was too slow or one of them was too large. Read the
+    /// Some commits are missing here, for example because the watcher was too slow. Read the
     /// range again in a new transaction, which includes them all. The stream goes on with later commits.
     Lagged,
 }
@@ -57,10 +57,11 @@ impl Database {
     ///
     /// Commits arrive in their order, and only once they are durable. A transaction that begins after this call
     /// has returned, together with the watcher, misses no commit. Some may show up in both. A row that is only
-    /// locked, or is written with the value that it had, is reported too.
+    /// locked, or is written with the value that it had, may be reported too.
     ///
     /// No writer waits for a watcher. Each watcher queues up to 4 MiB, and gets [`Event::Lagged`] in place of
-    /// what does not fit and of a bulk load. While the database has no watcher, commits do no work for this.
+    /// what does not fit, of a bulk load, and of a commit that was under way when the watch began.
+    /// While the database has no watcher, commits do no work for this.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -97,7 +98,7 @@ impl Database {
         K: 'static,
         V: 'static,
     {
-        let watcher = self.handle()?.watch(table.tree_in(self.id())?, low, high).await;
+        let watcher = self.handle()?.watch(table.tree_in(self.id())?, low, high);
         let watcher = watcher.map_err(Error::from_inner)?;
         // A drop of the table before the watch began has not ended it.
         table.tree_in(self.id())?;

@@ -13,7 +13,7 @@ const PIECE_LEN: usize = 1 << 20;
 /// Takes one item of a reply, and says whether it wants more.
 pub(super) type Sink<'s> = dyn FnMut(&[&[u8]]) -> ControlFlow<()> + 's;
 
-/// One client's view of a database. All the rows that it reads are of one snapshot.
+/// One client's view of a database. The names and rows that it reads are of one snapshot.
 pub(super) struct Session {
     db: Database,
     snapshot: Option<Transaction>,
@@ -34,7 +34,11 @@ impl Session {
         match (tag, fields) {
             (wire::HELLO, [wire::VERSION]) => {}
             (wire::TABLES, []) => {
-                _ = db.table_names().await?.iter().try_for_each(|name| sink(&[name.as_bytes()]))
+                let names = self.snapshot().await?.inner()?.table_names().await;
+                _ = names
+                    .map_err(Error::from_inner)?
+                    .iter()
+                    .try_for_each(|name| sink(&[name.as_bytes()]))
             }
             (wire::DESCRIBE, [name]) => {
                 let description = db.table_description(text(name)?).await?;
@@ -53,7 +57,7 @@ impl Session {
             (wire::DATA_BYTES, []) => _ = sink(&[&db.stats().data_bytes.to_le_bytes()]),
             (wire::VALUE, [name, key]) => self.value(name, key, sink).await?,
             (wire::ROWS, [name, prefix, from, to, [flags], limit]) => {
-                let table = self.table(name).await?;
+                let table = self.table_in_snapshot(name).await?;
                 let mut rows = self.snapshot().await?.scan(&table).prefix(prefix).range(from..);
                 rows = if flags & wire::HAS_END == 0 { rows } else { rows.range(..to) };
                 rows = if flags & wire::REVERSE == 0 { rows } else { rows.rev() };
@@ -76,7 +80,7 @@ impl Session {
 
     /// Gives the value in pieces, of which there is at least one unless the row is absent.
     async fn value(&mut self, name: &[u8], key: &[u8], sink: &mut Sink<'_>) -> Result<()> {
-        let table = self.table(name).await?;
+        let table = self.table_in_snapshot(name).await?;
         let Some(value) = self.snapshot().await?.open_value(&table, key).await? else {
             return Ok(());
         };
@@ -98,6 +102,21 @@ impl Session {
             self.snapshot = Some(snapshot);
         }
         Ok(self.snapshot.as_ref().expect("it has just been taken"))
+    }
+
+    /// A table that has taken its name since the snapshot would show other rows than that name had.
+    async fn table_in_snapshot(&mut self, name: &[u8]) -> Result<Table> {
+        self.snapshot().await?;
+        let (table, name) = (self.table(name).await?, text(name)?);
+        let snapshot = self.snapshot().await?;
+        let is_same = snapshot.inner()?.sees_table(name, snapshot.tree(&table)?).await;
+        if is_same.map_err(Error::from_inner)? {
+            return Ok(table);
+        }
+        let message = format!(
+            "table {name:?} has been created or replaced since the reading began; try again"
+        );
+        Err(Error::new(ErrorKind::Conflict, message))
     }
 
     async fn table(&self, name: &[u8]) -> Result<Table> {

@@ -14,7 +14,9 @@ use std::{
 };
 
 const NAME: &str = "socket";
-const STAGING: &str = "socket.new";
+/// Where the socket is made. That path is no longer than the final one, so it fits whenever that does.
+const STAGING: &str = "sock";
+const STAGED_NAME: &str = "s";
 
 /// A database's folder, which stays the same when the process changes its directory.
 pub(super) struct SocketFolder {
@@ -35,12 +37,12 @@ impl SocketFolder {
     /// caller has the database's lock, so whatever is in the way has been left by a dead process.
     pub(super) fn listen(&self) -> io::Result<UnixListener> {
         let staging = self.path.join(STAGING);
-        let _ = fs::remove_file(staging.join(NAME));
+        let _ = fs::remove_file(staging.join(STAGED_NAME));
         let _ = fs::remove_dir(&staging);
         DirBuilder::new().mode(0o700).create(&staging)?;
-        let listener = UnixListener::bind(staging.join(NAME)).and_then(|listener| {
-            fs::set_permissions(staging.join(NAME), Permissions::from_mode(0o600))?;
-            fs::rename(staging.join(NAME), self.path.join(NAME)).map(|()| listener)
+        let listener = UnixListener::bind(staging.join(STAGED_NAME)).and_then(|listener| {
+            fs::set_permissions(staging.join(STAGED_NAME), Permissions::from_mode(0o600))?;
+            fs::rename(staging.join(STAGED_NAME), self.path.join(NAME)).map(|()| listener)
         });
         fs::remove_dir(staging).and(listener)
     }

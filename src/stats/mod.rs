@@ -48,7 +48,7 @@ pub struct Stats {
     pub old_snapshots: u64,
     /// The bytes of those copies.
     pub archive_bytes: u64,
-    /// How long the oldest transaction that has written has stayed open while others committed.
+    /// How long the oldest transaction that has written has stayed open while others wrote.
     pub writer_lag: Duration,
     /// The open transactions that have written and stayed open for long. Versions are collected past
     /// them, except for their own.

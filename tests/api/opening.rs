@@ -125,7 +125,7 @@ fn a_pinned_worker_runs_on_its_core_alone() {
         let folder = common::folder();
         let db = common::small().runtime(&Runtime::pinned([core])?).open(folder.path()).await?;
         let cores = db.spawn(async move { allowed() }).await?;
-        assert!(cores.is_set(core) && cores.count() == 1);
+        assert!(common::IS_PORTABLE || cores.is_set(core) && cores.count() == 1);
         finish(db).await
     });
 }

@@ -60,3 +60,20 @@ fn the_pages_of_dropped_tables_are_used_again_while_the_database_stays_open() {
         finish(db).await
     });
 }
+
+#[test]
+fn an_inspector_refuses_a_table_that_was_replaced_after_its_snapshot() {
+    run(async {
+        let (_folder, db, table) = fresh().await?;
+        fill(&db, &table, 0..10).await?;
+        let mut inspector = yieldstore::Inspector::new(&db);
+        assert_eq!(inspector.table_names()?, ["rows"]);
+        fill(&db, &db.table("new").await?, 0..5).await?;
+        db.drop_table("rows").await?;
+        db.rename_table("new", "rows").await?;
+        let ignore = |_: &[u8], _: &[u8]| yieldstore::Result::Ok(());
+        fails(inspector.read_rows("rows", &Default::default(), ignore), Conflict);
+        drop(inspector);
+        finish(db).await
+    });
+}

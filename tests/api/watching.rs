@@ -87,7 +87,9 @@ fn watchers_that_start_amid_writers_miss_nothing_after_their_snapshot() {
             let (start, mut previous) = (last, None);
             while last < 4000.min(start + 20) {
                 let Some(Event::Commit(changes)) = watcher.try_next().await? else {
-                    panic!("lagged")
+                    // Only the one writer of the row can have been committing when the watch began.
+                    assert!(previous.is_none(), "lagged after {previous:?}");
+                    break;
                 };
                 let [Change::Put(_, value)] = &changes[..] else { panic!("{changes:?}") };
                 let value = number(Some(value));
@@ -148,5 +150,24 @@ fn a_watch_ends_with_its_table_or_database_after_its_last_commit() {
             assert!(watcher.next().await.is_none());
         }
         Ok(())
+    });
+}
+
+#[test]
+fn a_commit_that_nobody_polls_holds_up_no_new_watch_which_hears_of_it_later() {
+    run(async {
+        let (_folder, db, table) = fresh().await?;
+        let (_first, mut tx) = (db.watch(&table, ..).await?, db.begin());
+        // Gathering these rows for the first watcher has to read pages.
+        for row in 0..20_000u32 {
+            tx.put(&table, row.to_be_bytes(), [7; 900]).await?;
+        }
+        let mut commit = Box::pin(tx.commit());
+        assert!((&mut commit).now_or_never().is_none());
+        let mut second = db.watch(&table, ..).await?;
+        assert_eq!(db.begin().count(&table, ..).await?, 0);
+        commit.await?;
+        assert_eq!(second.try_next().await?, Some(Event::Lagged));
+        finish(db).await
     });
 }

@@ -22,3 +22,8 @@ pub fn seeded() -> SmallRng {
 pub fn folder() -> tempfile::TempDir {
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).expect("the target folder is writable")
 }
+
+/// Whether the engine has been built as for a Unix other than Linux.
+#[allow(dead_code, reason = "only some of the test programs ask")]
+pub const IS_PORTABLE: bool =
+    option_env!("YIELDSTORE_PORTABLE").is_some() || !cfg!(target_os = "linux");

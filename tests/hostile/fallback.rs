@@ -45,8 +45,14 @@ fn assert_falls_back(cause: &str, fix: &str) {
         finish(db).await
     });
     let warnings = WARNINGS.lock().unwrap().clone();
-    let [warning] = &warnings[..] else { panic!("expected one warning: {warnings:?}") };
-    assert!(["io_uring", cause, fix].iter().all(|word| warning.contains(word)), "{warning}");
+    match &warnings[..] {
+        // There is nothing to fix on a system that has no io_uring.
+        none if common::IS_PORTABLE => assert!(none.is_empty(), "{none:?}"),
+        [warning] => {
+            assert!(["io_uring", cause, fix].iter().all(|word| warning.contains(word)), "{warning}")
+        }
+        _ => panic!("expected one warning: {warnings:?}"),
+    }
     works(common::small(), common::folder());
 }
 

@@ -82,7 +82,9 @@ fn large_values_reach_the_device_once() {
             assert!(db.stats().log_bytes < 3 * MIB, "{:?}", db.stats());
             db.close().await?;
             let written = written_bytes() - before;
-            assert!(written <= 115 * MIB, "{} MiB", written / MIB);
+            // Other systems reserve the file's room, and a step beyond, by writing zeroes.
+            let zeroes = if common::IS_PORTABLE { 165 * MIB } else { 0 };
+            assert!(written <= 115 * MIB + zeroes, "{} MiB", written / MIB);
             Ok(())
         });
     });

@@ -8,12 +8,12 @@ use std::{collections::BTreeMap, fs, path::Path};
 use futures::{TryStreamExt, executor::block_on};
 use yieldstore::{Database, Durability, ErrorKind, Options, Result};
 
-use crate::common;
+use crate::{common, since_format_2};
 
-const FORMATS: [&str; 1] = ["1"];
+const FORMATS: [&str; 2] = ["1", "2"];
 const BATCHES: u32 = 6;
 
-type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
+pub type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 
 /// Two levels of nodes, long and empty keys, and values of one extent and of several.
 fn first_rows() -> Rows {
@@ -76,9 +76,11 @@ async fn record(fixtures: &Path) -> Result<()> {
     let (typed, mut tx) = (db.typed_table::<(String, i32), Vec<u16>>("typed").await?, db.begin());
     typed.put(&mut tx, &("ada".into(), -7), &vec![1, 300]).await?;
     tx.commit().await?;
+    since_format_2::write(&db, since_format_2::PHASES[0]).await?;
     db.close().await?;
 
     let db = options().durability(Durability::Deferred).open(folder.path()).await?;
+    since_format_2::write(&db, since_format_2::PHASES[1]).await?;
     let mut open = db.begin();
     open.put(&db.table("rows").await?, "never committed", [4; 5000]).await?;
     write(&db, &first, &last).await?;
@@ -124,6 +126,10 @@ fn every_released_format_opens_whole() -> Result<()> {
             );
 
             let db = options().create(false).open(folder.path()).await?;
+            if format != "1" {
+                db.check().await?;
+                since_format_2::check_and_drop(&db).await?;
+            }
             assert_eq!(db.table_names().await?, ["rows", "typed"]);
             let (table, tx) = (db.table("rows").await?, db.begin());
             let rows: Rows =

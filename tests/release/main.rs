@@ -4,3 +4,4 @@ mod api;
 #[path = "../common/mod.rs"]
 pub mod common;
 mod format;
+mod since_format_2;

@@ -12,7 +12,7 @@ use crate::{
     catalog::{TableRef, TableState},
     engine::{self, Config, Purpose, Sessions, Stats, Watcher},
     maintenance::{self, TableStats},
-    schema::{self, Schema},
+    schema::Schema,
     transaction::Transaction,
 };
 
@@ -45,13 +45,8 @@ impl Handle {
     }
 
     /// Begins to watch the keys from `low` and below `high`.
-    pub fn watch(
-        &self,
-        table: TableRef,
-        low: Vec<u8>,
-        high: Option<Vec<u8>>,
-    ) -> BoxFuture<'_, Result<Watcher>> {
-        Watcher::start(self.sessions.engine(), table.id(), low, high).boxed()
+    pub fn watch(&self, table: TableRef, low: Vec<u8>, high: Option<Vec<u8>>) -> Result<Watcher> {
+        Watcher::start(self.sessions.engine(), table.id(), low, high)
     }
 
     /// Estimates the rows of `table` as it stands, from a fixed number of leaves.
@@ -117,11 +112,7 @@ impl Handle {
 
     /// The names of the tables in order.
     pub fn table_names(&self) -> BoxFuture<'_, Result<Vec<String>>> {
-        async move {
-            let tables = schema::list_tables(&self.begin()).await?;
-            Ok(tables.into_iter().map(|table| table.name).collect())
-        }
-        .boxed()
+        async move { self.begin().table_names().await }.boxed()
     }
 
     /// Gives a table another name, durably.

@@ -383,3 +383,19 @@ fn not_found(name: &str) -> Error {
         format!("there is no table {name:?}; list the tables to see their names"),
     )
 }
+
+impl Transaction {
+    /// The names that the tables had at this transaction's snapshot, in order.
+    pub async fn table_names(&self) -> Result<Vec<String>> {
+        Ok(list_tables(self).await?.into_iter().map(|table| table.name).collect())
+    }
+
+    /// Whether `table` was called `name` at this transaction's snapshot.
+    pub async fn sees_table(&self, name: &str, table: TableRef) -> Result<bool> {
+        let Some(value) = self.get(TableRef::CATALOG, &entry_name(name)).await? else {
+            return Ok(false);
+        };
+        let tree = Entry::decode(self.view().pool(), &value)?.tree;
+        Ok(self.view().store().catalog().table_at(tree).id() == table.id())
+    }
+}

@@ -293,6 +293,11 @@ impl Pool {
         self.allocator.find_node_page(&self.cache, self.editor(), log)
     }
 
+    /// Has all splits take the lowest free pages, until the result is dropped.
+    pub fn pack(&self) -> crate::Packing<'_> {
+        self.allocator.pack()
+    }
+
     /// Prepares to free a run that was allocated as one. The edit must rest on the pages' last
     /// changes, so that their next life starts at a higher GSN.
     pub fn prepare_release(&self, first: PageId, count: usize) -> Attempt<Release<'_>> {

@@ -51,6 +51,8 @@ pub(crate) struct Allocator {
     reach: Reach,
     /// For each log, the group that its splits take pages from, or 0 for the lowest that has any.
     own_groups: Box<[CachePadded<AtomicUsize>]>,
+    /// How many [`Packing`]s there are.
+    packings: AtomicUsize,
     files: Arc<Files>,
 }
 
@@ -84,10 +86,25 @@ pub struct Release<'a> {
     bits: Range<usize>,
 }
 
+/// While it lives, every split takes the lowest free page, so that the end of the file can be emptied.
+pub struct Packing<'a>(&'a Allocator);
+
+impl Drop for Packing<'_> {
+    fn drop(&mut self) {
+        self.0.packings.fetch_sub(1, Relaxed);
+    }
+}
+
 impl Allocator {
     pub(crate) fn new(files: Arc<Files>, logs: usize) -> Self {
         let own_groups = (0..logs).map(|_| CachePadded::default()).collect();
-        Self { longest_runs: Mutex::default(), reach: Reach::default(), own_groups, files }
+        Self {
+            longest_runs: Mutex::default(),
+            reach: Reach::default(),
+            own_groups,
+            packings: AtomicUsize::new(0),
+            files,
+        }
     }
 
     /// Gives a new database its first group.
@@ -161,6 +178,11 @@ impl Allocator {
         }
     }
 
+    pub(crate) fn pack(&self) -> Packing<'_> {
+        self.packings.fetch_add(1, Relaxed);
+        Packing(self)
+    }
+
     /// Finds a page for a split, in the log's own group if it has one.
     pub(crate) fn find_node_page<'a>(
         &self,
@@ -168,6 +190,9 @@ impl Allocator {
         editor: &Editor,
         log: LogId,
     ) -> Attempt<Allocation<'a>> {
+        if self.packings.load(Relaxed) > 0 {
+            return self.find_pages(cache, editor, log, 1);
+        }
         if let Some(allocation) = self.find_in_own_group(cache, log)? {
             return Ok(allocation);
         }
@@ -198,9 +223,15 @@ impl Allocator {
             let has_room = |bits: &Range<usize>| {
                 file.ensure_room(page_at(group, bits.start), Claim::Spare).is_ok()
             };
-            if let Some(bits) = bitmap.find_free_run(0, 1).filter(has_room) {
-                test_hooks::reached(Rare::PageFromOwnGroup);
-                return self.hold(bitmap, group, bits).map(Some);
+            match bitmap.find_free_run(0, 1) {
+                Some(bits) if has_room(&bits) => {
+                    test_hooks::reached(Rare::PageFromOwnGroup);
+                    return self.hold(bitmap, group, bits).map(Some);
+                }
+                Some(_) => {}
+                None => {
+                    self.longest_runs.lock().get_mut(group).into_iter().for_each(|run| *run = 0)
+                }
             }
         }
         own.store(0, Relaxed);
@@ -218,13 +249,16 @@ impl Allocator {
     fn seek_own_group(&self, cache: &PageCache, editor: &Editor, log: LogId) -> Attempt<()> {
         let longest_runs = self.longest_runs.lock();
         let groups = longest_runs.len();
+        let share = if test_hooks::has_small_groups() { 1 } else { GROUPS_PER_OWN_GROUP };
+        if self.own_groups.iter().filter(|own| own.load(Relaxed) > 0).count() >= groups / share {
+            return Ok(());
+        }
         let is_taken = |group| self.own_groups.iter().any(|own| own.load(Relaxed) == group);
         let roomy = || (0..groups).filter(|&group| longest_runs[group] > 0);
         if let Some(group) = roomy().skip(1).find(|&group| !is_taken(group)) {
             self.own_groups[log.index()].store(group, Relaxed);
             return Ok(());
         }
-        let share = if test_hooks::has_small_groups() { 1 } else { GROUPS_PER_OWN_GROUP };
         let may_add = roomy().count() <= groups / share;
         drop(longest_runs);
         let first_pages = page_at(groups, MAX_RUN);

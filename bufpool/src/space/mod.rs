@@ -9,7 +9,7 @@ mod shrink;
 mod volume;
 
 pub(crate) use allocator::Allocator;
-pub use allocator::{Allocation, MAX_RUN, Release};
+pub use allocator::{Allocation, MAX_RUN, Packing, Release};
 pub(crate) use bitmap::{is_allocated, is_bitmap};
 pub use census::Census;
 pub(crate) use fence::Reach;

@@ -27,7 +27,7 @@ pub use self::{
 pub(crate) use self::{
     open::{Purpose, open},
     session::{Session, Sessions},
-    watches::{Deliveries, Gate, MAX_QUEUED_BYTES, Watch},
+    watches::{Deliveries, MAX_QUEUED_BYTES, Watch},
 };
 use crate::{
     catalog::Catalog,

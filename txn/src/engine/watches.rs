@@ -1,34 +1,33 @@
 //! Telling watchers of the commits in their range of keys.
 //!
-//! 1. A writer that is about to commit enters a [`Gate`], and looks whether there are any watches.
-//! 2. If so, it gathers what it has changed in their ranges.
-//! 3. It makes its writes visible and queues those changes under one lock, which puts them in order.
+//! 1. A writer that is about to commit notes how many watches have been started so far.
+//! 2. If there are any, it gathers what it has changed in their ranges.
+//! 3. It makes its writes visible and queues those changes under one lock, which puts them in order. A watch
+//!    that has been started since step 1 is told that it lagged.
 //! 4. A watcher takes a commit from its queue once that is durable.
 //!
-//! A new watch waits until the writers that entered before it have left. So it misses no commit that a
-//! later snapshot does not include. No writer ever waits for a watcher: a full queue drops the commit.
+//! Step 3 has no await, and runs inside a [`Gate`]. A new watch waits until the writers that entered before
+//! it have left. So it misses no commit that a later snapshot does not include. No writer ever waits for a
+//! watcher: a full queue drops the commit.
 
 use std::{
     collections::VecDeque,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
-    time::Duration,
 };
 
 use crossbeam_utils::CachePadded;
-use futures_util::lock::Mutex as AsyncMutex;
 use parking_lot::{Mutex, RwLock};
 use yieldstore_runtime::{Error, Result, Signal};
 use yieldstore_wal::{Gsn, LogId};
 
-use super::{Engine, Session};
+use super::Engine;
 use crate::{catalog::TableId, row::Bytes};
 
 /// The most memory that the queue of one watch takes, and that one commit's changes for it do.
 pub(crate) const MAX_QUEUED_BYTES: usize = 4 << 20;
-const GATE_PAUSE: Duration = Duration::from_micros(100);
 
 /// What a commit has done to one key.
 pub struct Change {
@@ -75,6 +74,8 @@ impl Notice {
 }
 
 pub(crate) struct Watch {
+    /// How many were started before it.
+    number: u64,
     table: TableId,
     low: Vec<u8>,
     high: Option<Vec<u8>>,
@@ -120,34 +121,31 @@ pub(crate) struct Watches {
     /// Whether `list` has any, which can be read without its lock.
     is_used: AtomicBool,
     list: RwLock<Vec<Arc<Watch>>>,
+    /// How many have ever been added to `list`.
+    started: AtomicU64,
     /// For each log, the writers inside a gate that entered in an even and in an odd phase.
     inside: Box<[CachePadded<[AtomicUsize; 2]>]>,
     phase: AtomicUsize,
-    changing_phase: AsyncMutex<()>,
+    changing_phase: Mutex<()>,
     order: Mutex<()>,
 }
 
-/// Held from before a writer looks for watches until its commit is visible.
-pub(crate) struct Gate {
-    session: Arc<Session>,
-    log: LogId,
-    phase: usize,
-}
+/// Held from before a writer looks for new watches until its commit is visible.
+struct Gate<'a>(&'a AtomicUsize);
 
-impl Gate {
+impl<'a> Gate<'a> {
     #[inline]
-    pub(crate) fn enter(session: &Arc<Session>, log: LogId) -> Self {
-        let watches = session.engine().watches();
-        let phase = watches.phase.load(SeqCst) % 2;
-        watches.inside[log.index()][phase].fetch_add(1, SeqCst);
-        Self { session: session.clone(), log, phase }
+    fn enter(watches: &'a Watches, log: LogId) -> Self {
+        let inside = &watches.inside[log.index()][watches.phase.load(SeqCst) % 2];
+        inside.fetch_add(1, SeqCst);
+        Self(inside)
     }
 }
 
-impl Drop for Gate {
+impl Drop for Gate<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.session.engine().watches().inside[self.log.index()][self.phase].fetch_sub(1, SeqCst);
+        self.0.fetch_sub(1, SeqCst);
     }
 }
 
@@ -156,9 +154,10 @@ impl Watches {
         Self {
             is_used: AtomicBool::new(false),
             list: RwLock::default(),
+            started: AtomicU64::new(0),
             inside: (0..logs).map(|_| CachePadded::default()).collect(),
             phase: AtomicUsize::new(0),
-            changing_phase: AsyncMutex::default(),
+            changing_phase: Mutex::default(),
             order: Mutex::default(),
         }
     }
@@ -178,8 +177,47 @@ impl Watches {
         self.is_used.store(!list.is_empty(), SeqCst);
     }
 
-    /// Calls `make_visible`, and queues the notices of the commit with this record.
-    pub(crate) fn deliver(&self, deliveries: Deliveries, record: Gsn, make_visible: impl FnOnce()) {
+    /// How many watches have been started. Each of them is in the list by now, unless it has ended.
+    #[inline]
+    pub(crate) fn started(&self) -> u64 {
+        self.started.load(SeqCst)
+    }
+
+    /// Adds a watch, and waits for the commits that are becoming visible without knowing of it.
+    fn add(&self, make: impl FnOnce(u64) -> Watch) -> Arc<Watch> {
+        let _turn = self.changing_phase.lock();
+        let watch = Arc::new(make(self.started()));
+        self.change_list(|list| list.push(watch.clone()));
+        self.started.fetch_add(1, SeqCst);
+        // A writer may have read the phase long before it counted itself, so both have to empty.
+        for _ in 0..2 {
+            let phase = self.phase.fetch_add(1, SeqCst) % 2;
+            while self.inside.iter().any(|inside| inside[phase].load(SeqCst) > 0) {
+                std::thread::yield_now();
+            }
+        }
+        watch
+    }
+
+    /// Calls `make_visible`, and queues the notices of the commit with this record. The writer has gathered
+    /// its `deliveries` for the first `known` watches.
+    #[inline]
+    pub(crate) fn publish(
+        &self,
+        known: u64,
+        deliveries: Option<Deliveries>,
+        record: Gsn,
+        make_visible: impl FnOnce(),
+    ) {
+        let _gate = Gate::enter(self, record.log());
+        if deliveries.is_none() && self.started() <= known {
+            return make_visible();
+        }
+        let mut deliveries = deliveries.unwrap_or_default();
+        let list = self.list.read();
+        let newer = list.iter().filter(|watch| watch.number >= known);
+        deliveries.extend(newer.map(|watch| (watch.clone(), Notice::Lagged)));
+        drop(list);
         let order = self.order.lock();
         make_visible();
         let push = |(watch, notice): (Arc<Watch>, _)| {
@@ -208,31 +246,21 @@ pub struct Watcher {
 
 impl Watcher {
     /// Begins to watch the keys from `low` and below `high`.
-    pub(crate) async fn start(
+    pub(crate) fn start(
         engine: &Arc<Engine>,
         table: TableId,
         low: Vec<u8>,
         high: Option<Vec<u8>>,
     ) -> Result<Self> {
-        let watches = engine.watches();
-        let watch = Arc::new(Watch {
+        let watch = engine.watches().add(|number| Watch {
+            number,
             table,
             low,
             high,
             queue: Mutex::default(),
             changed: Signal::default(),
         });
-        watches.change_list(|list| list.push(watch.clone()));
         let watcher = Self { engine: engine.clone(), watch };
-        let _turn = watches.changing_phase.lock().await;
-        // A writer may have read the phase long before it counted itself, so both have to empty.
-        for _ in 0..2 {
-            let phase = watches.phase.fetch_add(1, SeqCst) % 2;
-            while watches.inside.iter().any(|inside| inside[phase].load(SeqCst) > 0) {
-                engine.ensure_open()?;
-                engine.runtime().sleep(GATE_PAUSE).await;
-            }
-        }
         engine.ensure_open().map(|()| watcher)
     }
 

@@ -60,6 +60,7 @@ impl Compaction {
         let engine = self.sessions.engine();
         let pool = engine.pool();
         let _turn = engine.lock_for_compaction().await;
+        let _packing = pool.pack();
         pool.poison().check()?;
         self.collect_garbage().await?;
         self.for_each_leaf(Stage::MoveValues(None)).await?;

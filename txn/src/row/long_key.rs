@@ -54,7 +54,8 @@ pub fn row_key(key: &[u8]) -> Cow<'_, [u8]> {
 
 #[cold]
 fn long_row_key(key: &[u8]) -> Vec<u8> {
-    walk(key, drop)
+    // A reserved key is never stored, but its parts could spell the row of another key.
+    if key.starts_with(&RESERVED) { value_row(&directory_of(&[]), &[]) } else { walk(key, drop) }
 }
 
 /// The keys of the markers of a long key.

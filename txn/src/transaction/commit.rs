@@ -8,7 +8,6 @@ use yieldstore_runtime::{JoinHandle, Result};
 use yieldstore_wal::Dependencies;
 
 use super::{Transaction, writer::Writer, written_keys::WrittenKeys};
-use crate::engine::Gate;
 
 impl Transaction {
     /// Commits. With `durably`, returns only once recovery would keep this transaction and every one
@@ -36,16 +35,18 @@ impl Transaction {
         {
             Box::pin(writes.sync(self.session.engine().pool())).await?;
         }
-        let gate = self.writer.as_ref().map(|writer| Gate::enter(&self.session, writer.log()));
-        if gate.is_some() && self.engine().watches().is_used() && !self.is_unwatched {
-            let deliveries = self.gather_for_watches().await;
-            self.writer.as_mut().expect("it has written").tell_at_commit(deliveries);
+        if self.writer.is_some() && !self.is_unwatched {
+            let known = self.engine().watches().started();
+            let is_watched = self.engine().watches().is_used();
+            let deliveries = if is_watched { self.gather_for_watches().await } else { Vec::new() };
+            if let Some(writer) = &mut self.writer {
+                writer.tell_at_commit(known, deliveries);
+            }
         }
         let needs = match self.reads.serializable_from() {
             Some(from) if self.writer.is_some() => self.validate_and_publish(from, durably).await?,
             _ => self.publish(durably).await?,
         };
-        drop(gate);
         let engine = self.engine();
         if durably {
             engine.pool().wal().make_durable(&needs).await?;

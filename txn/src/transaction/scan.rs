@@ -81,6 +81,19 @@ impl Transaction {
         self.cursor_over_rows(table, low, high, reverse)
     }
 
+    /// Notes a range as read, without the directories. They hold long keys from all over the table, and
+    /// each change to such a key writes its first marker too.
+    fn note_around_directories(&self, table: TableRef, low: &[u8], high: Option<&[u8]>) {
+        let mut end = RESERVED;
+        end[RESERVED.len() - 1] += 1;
+        if *low < RESERVED[..] {
+            self.note_range(table, low, Some(&RESERVED));
+        }
+        if high.is_none_or(|high| *high > end[..]) {
+            self.note_range(table, low.max(&end), high);
+        }
+    }
+
     #[cold]
     fn cursor_in<'t>(&'t self, table: TableRef, keys: LongKeys<'t>, reverse: bool) -> Cursor<'t> {
         let (low, high) = keys.directory.rows_between(&keys.low, keys.high.as_deref());
@@ -408,7 +421,11 @@ impl Cursor<'_> {
         for rows in copies.iter_mut().flatten() {
             rows.entries = rows.leaf.entries_between(low, high);
         }
-        self.transaction.note_range(self.table, low, high);
+        if high.is_some_and(|high| *high <= RESERVED[..]) {
+            self.transaction.note_range(self.table, low, high);
+        } else {
+            self.transaction.note_around_directories(self.table, low, high);
+        }
         let range =
             EmptyStart { transaction: self.transaction, table: self.table, reverse: self.reverse };
         range.skip(&mut self.rows, self.archived.as_deref_mut(), low, high);

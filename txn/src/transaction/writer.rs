@@ -40,6 +40,8 @@ pub(super) struct Writer {
     root_move: Option<Box<(Tree, Tree)>>,
     /// What its commit tells the watchers, if anything.
     deliveries: Option<Box<Mutex<Deliveries>>>,
+    /// How many watches had been started when that was gathered. A commit that concerns none knows all.
+    known_watches: u64,
     direct_writes: DirectWrites,
     scratch: Vec<u8>,
 }
@@ -64,6 +66,7 @@ impl Writer {
                 rewrites: 0,
                 root_move: None,
                 deliveries: None,
+                known_watches: u64::MAX,
                 direct_writes: DirectWrites::default(),
                 scratch: Vec::new(),
             })),
@@ -174,16 +177,13 @@ impl Writer {
             engine.deferred().note(record, wal);
         }
         let make_visible = || store.oracle().commit(self.id, &self.later_stamps, record, wal);
-        match &self.deliveries {
-            Some(news) => {
-                engine.watches().deliver(std::mem::take(&mut news.lock()), record, make_visible)
-            }
-            None => make_visible(),
-        }
+        let deliveries = self.deliveries.as_ref().map(|news| std::mem::take(&mut *news.lock()));
+        engine.watches().publish(self.known_watches, deliveries, record, make_visible);
         Ok(())
     }
 
-    pub(super) fn tell_at_commit(&mut self, deliveries: Deliveries) {
+    pub(super) fn tell_at_commit(&mut self, known_watches: u64, deliveries: Deliveries) {
+        self.known_watches = known_watches;
         self.deliveries = (!deliveries.is_empty()).then(|| Box::new(Mutex::new(deliveries)));
     }
 

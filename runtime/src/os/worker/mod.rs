@@ -70,17 +70,20 @@ impl Worker<'_> {
             false
         }) == Pause::Park
         {
-            self.wait_for(self.event.as_fd());
+            self.wait_for(None);
         }
     }
 
-    /// Blocks until `source` is readable, the doorbell rings or a timer is due.
-    fn wait_for(&self, source: BorrowedFd<'_>) {
+    /// Blocks until the ring has a completion, the doorbell rings or a timer is due.
+    fn wait_for(&self, ring: Option<BorrowedFd<'_>>) {
         let timeout = self.time_to_next_timer().and_then(|time| Timespec::try_from(time).ok());
+        let event = self.event.as_fd();
         let mut sources =
-            [self.event.as_fd(), source].map(|it| PollFd::from_borrowed_fd(it, PollFlags::IN));
+            [event, ring.unwrap_or(event)].map(|it| PollFd::from_borrowed_fd(it, PollFlags::IN));
+        // macOS answers for only one of two entries that have the same descriptor.
+        let sources = &mut sources[..1 + usize::from(ring.is_some())];
         // An interrupted wait only makes the worker look for work early.
-        let _ = rustix::event::poll(&mut sources, timeout.as_ref());
+        let _ = rustix::event::poll(sources, timeout.as_ref());
         self.wake_up(!sources[0].revents().is_empty());
     }
 

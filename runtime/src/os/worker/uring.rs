@@ -125,7 +125,7 @@ impl Worker<'_> {
                 }
                 // glommio interrupts every thread of the process each time it parks, with a membarrier
                 // call. While it has no other task, a plain wait does as well.
-                Pause::Park => self.wait_for(ring.borrow().descriptor()),
+                Pause::Park => self.wait_for(Some(ring.borrow().descriptor())),
             }
         }
         if local_tasks::any_started() {
@@ -160,7 +160,7 @@ impl Worker<'_> {
     /// The worker's life with a ring, but without glommio.
     fn run_on_ring(&self, ring: &mut Ring) {
         while self.serve_ring(ring) == Pause::Park {
-            self.wait_for(ring.descriptor());
+            self.wait_for(Some(ring.descriptor()));
         }
     }
 

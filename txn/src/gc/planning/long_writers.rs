@@ -1,4 +1,4 @@
-//! Finding the writers that stay open while others commit, and following them until they are passed.
+//! Finding the writers that stay open while others write, and following them until they are passed.
 
 use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
 
@@ -85,7 +85,7 @@ impl LongWriters {
             tracing::warn!(
                 path = %path.display(),
                 ?age,
-                "a long transaction has written and stays open while others commit; it holds its rows, \
+                "a long transaction has written and stays open while others write; it holds its rows, \
                  and the versions that it sees are kept until it commits or rolls back"
             );
         }

@@ -15,8 +15,8 @@ pub struct Error(inner::Error);
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// Another transaction wrote the key first, or changed what a serializable one has read. This one
-    /// can only roll back, and may be run again.
+    /// Another transaction wrote the key first, or changed what a serializable transaction has read. The
+    /// transaction that gets this error can only roll back, and may then be run again from its beginning.
     Conflict,
     /// The key is longer than [`MAX_KEY_LEN`](crate::MAX_KEY_LEN).
     KeyTooLarge,
@@ -43,9 +43,11 @@ pub enum ErrorKind {
     NotADatabase,
     /// The files have a format version that this release does not read.
     UnsupportedVersion,
-    /// Too many transactions have written and are still open, or old versions fill their file.
+    /// Too many transactions have written and are still open, or the file that keeps earlier versions of
+    /// rows for open transactions is full. Try again once some of them have ended.
     LimitReached,
-    /// The task panicked.
+    /// A task that was started on the database's workers, as by
+    /// [`Database::spawn`](crate::Database::spawn), panicked.
     Panicked,
     /// There is no such database or table.
     NotFound,

@@ -60,7 +60,8 @@ impl Database {
         self.transact_with(Isolation::Snapshot, body)
     }
 
-    /// Does what [`transact`](Self::transact) does, with the given isolation.
+    /// Runs `body` in a transaction with the given isolation. As [`transact`](Self::transact) does, it
+    /// commits on `Ok`, rolls back on `Err`, and runs `body` again after a conflict.
     pub fn transact_with<T, E: From<Error>>(
         &self,
         isolation: Isolation,
@@ -81,7 +82,7 @@ impl Database {
         block_on(self.0.watch(table, range)).map(Iter::new)
     }
 
-    /// The counters since the database was opened.
+    /// Returns the database's counters and latency histograms, which start when it is opened.
     pub fn stats(&self) -> Stats {
         self.0.stats()
     }
@@ -113,14 +114,14 @@ impl Database {
         block_on(self.0.drop_table(name))
     }
 
-    /// About how many rows a table has.
-    /// See [`Database::estimate_rows`](crate::Database::estimate_rows).
+    /// Estimates the number of rows in a table. See
+    /// [`Database::estimate_rows`](crate::Database::estimate_rows).
     pub fn estimate_rows(&self, table: &Table) -> Result<u64> {
         block_on(self.0.estimate_rows(table))
     }
 
-    /// Measures a table by reading its leaves.
-    /// See [`Database::table_stats`](crate::Database::table_stats).
+    /// Counts a table's rows and measures the space that it takes. See
+    /// [`Database::table_stats`](crate::Database::table_stats).
     pub fn table_stats(&self, table: &Table) -> Result<TableStats> {
         block_on(self.0.table_stats(table))
     }

@@ -29,7 +29,8 @@ impl Transaction {
         self.0
     }
 
-    /// An iterator over the table's rows in ascending order. Narrow or turn it before its first row.
+    /// An iterator over the table's rows in ascending order. Call its `range`, `prefix` or `rev` before
+    /// reading the first row.
     pub fn scan(&self, table: &Table) -> Iter<Scan<'_>> {
         Iter::new(self.0.scan(table))
     }
@@ -53,7 +54,8 @@ impl Transaction {
         Ok(block_on(self.0.open_value(table, key))?.map(ValueReader::new))
     }
 
-    /// Begins a value for `key` as a `Write`. The row changes when the writer is finished.
+    /// Returns a `Write` that takes a new value for `key` in pieces. The row changes when the writer is
+    /// finished.
     pub fn create_value(
         &mut self,
         table: &Table,
@@ -78,8 +80,8 @@ impl Transaction {
         })
     }
 
-    /// Gives `key` what `change` makes of its latest value, and returns that earlier value. See
-    /// [`Transaction::update`](crate::Transaction::update).
+    /// Passes the latest value of `key` to `change`, stores the result, and returns the value from before.
+    /// See [`Transaction::update`](crate::Transaction::update).
     pub fn update<V: AsRef<[u8]>>(
         &mut self,
         table: &Table,
@@ -95,7 +97,7 @@ impl Transaction {
         self.0.savepoint()
     }
 
-    /// Says when this transaction's commit returns.
+    /// Sets whether this transaction's commit waits for the disk, in place of the database's setting.
     pub fn set_durability(&mut self, durability: Durability) {
         self.0.set_durability(durability);
     }

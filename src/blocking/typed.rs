@@ -129,7 +129,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         block_on(self.0.put_many(tx.as_async_mut(), rows))
     }
 
-    /// Changes the latest value of `key`, and returns it.
+    /// Passes the latest value of `key` to `change`, stores the result, and returns the value from before.
     /// See [`TypedTable::update`](crate::TypedTable::update).
     pub fn update(
         &self,

@@ -10,8 +10,9 @@ use crate::{Result, block_on};
 #[derive(Debug)]
 pub struct ValueReader<'t>(crate::ValueReader<'t>);
 
-/// A value on its way into a row, from [`Transaction::create_value`](super::Transaction::create_value). It
-/// implements `Write`. Dropping it before [`finish`](Self::finish) leaves the row as it was.
+/// A writer that takes a row's value in pieces, from
+/// [`Transaction::create_value`](super::Transaction::create_value). It implements `Write`. Dropping it
+/// before [`finish`](Self::finish) leaves the row as it was.
 #[derive(Debug)]
 #[must_use = "the row changes only when the writer is finished"]
 pub struct ValueWriter<'t>(crate::ValueWriter<'t>);
@@ -50,7 +51,7 @@ impl<'t> ValueWriter<'t> {
         Self(writer)
     }
 
-    /// Makes the value the row's.
+    /// Stores the bytes that were written as the value of the key, within the transaction.
     pub fn finish(self) -> Result<()> {
         block_on(self.0.finish())
     }

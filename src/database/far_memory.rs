@@ -2,8 +2,9 @@
 
 use crate::{Error, Result};
 
-/// Slower memory between the cache and the disk: another socket's, or a CXL device's, which Linux
-/// shows as a NUMA node.
+/// A second, slower cache between the main cache and the disk, for
+/// [`Options::far_memory`](crate::Options::far_memory). It lies in the memory of another CPU socket or of a
+/// CXL device, which Linux shows as a NUMA node.
 ///
 /// A page is in the cache or in far memory, never both, and is read and written where it lies. Four
 /// probabilities, each from 0 to 1, steer how pages move.
@@ -22,8 +23,8 @@ use crate::{Error, Result};
 pub struct FarMemory(yieldstore_txn::FarMemory);
 
 impl FarMemory {
-    /// Up to `bytes` of pages on NUMA node `node`: 8 MiB or more. Keeping track of them takes up to a
-    /// tenth as much ordinary memory.
+    /// Describes a far memory that holds up to `bytes` of pages on NUMA node `node`. The size must be 8 MiB
+    /// or more. Keeping track of the pages takes up to a tenth as much ordinary memory.
     ///
     /// The pages never spill to another node. If this one runs out, Linux kills a process.
     pub fn new(node: usize, bytes: usize) -> Self {
@@ -37,25 +38,29 @@ impl FarMemory {
         })
     }
 
-    /// The chance that using a far page brings it into the cache: 0.02 by default. Long scans never do.
+    /// Sets the probability that using a page in far memory moves it into the cache. The default is 0.02.
+    /// Long scans never move a page in this way.
     pub fn promote_on_read(mut self, probability: f64) -> Self {
         self.0.promote_on_read = probability;
         self
     }
 
-    /// The further chance that changing a far page does so: 0.05 by default.
+    /// Sets the probability that changing a page in far memory moves it into the cache, in addition to that
+    /// of [`promote_on_read`](Self::promote_on_read). The default is 0.05.
     pub fn promote_on_write(mut self, probability: f64) -> Self {
         self.0.promote_on_write = probability;
         self
     }
 
-    /// The chance that a page from the disk is read into far memory, and not into the cache: 0.5 by default.
+    /// Sets the probability that a page from the disk is read into far memory instead of the cache. The
+    /// default is 0.5.
     pub fn load(mut self, probability: f64) -> Self {
         self.0.load = probability;
         self
     }
 
-    /// The chance that a page which leaves the cache goes to far memory, and not to the disk: 1 by default.
+    /// Sets the probability that a page which leaves the cache goes to far memory instead of the disk. The
+    /// default is 1.
     pub fn demote(mut self, probability: f64) -> Self {
         self.0.demote = probability;
         self

@@ -39,11 +39,11 @@ use crate::{Error, Isolation, Result, Stats, Transaction};
 
 /// An open database. Clones are cheap and share it.
 ///
-/// It stays open until [`close`](Self::close), or until the last clone and the last [`Transaction`]
-/// are dropped. That drop closes it too, and blocks its thread until that is done, for 5 seconds at
-/// most. So a program that just returns from `main` loses nothing, but async code should call
-/// `close`. On a worker the drop does not wait, and an open of the same folder in this process
-/// waits in its place.
+/// It stays open until [`close`](Self::close), or until the last clone and the last [`Transaction`] are
+/// dropped. That drop closes it too, and blocks its thread until that is done, for 5 seconds at most. So a
+/// program that just returns from `main` loses nothing, but async code should call `close`. On one of the
+/// database's worker threads, as in a task of [`spawn`](Self::spawn), the drop does not wait. Instead, the
+/// next open of the same folder in this process waits for the close to finish.
 ///
 /// It belongs to the process that opened it. In a child of `fork`, every call on it and on its
 /// transactions fails with [`Closed`](crate::ErrorKind::Closed), and dropping them does nothing.
@@ -103,14 +103,16 @@ impl Database {
         self.0.id
     }
 
-    /// Begins a transaction whose snapshot includes every commit that has returned. It never waits.
+    /// Begins a transaction with [`Isolation::Snapshot`]. It sees the database as it is now, including
+    /// every commit that has returned, and that view is called its snapshot. This call never waits.
     #[inline]
     #[must_use]
     pub fn begin(&self) -> Transaction {
         self.begin_with(Isolation::Snapshot)
     }
 
-    /// The same with a chosen [`Isolation`].
+    /// Begins a transaction with the given [`Isolation`]. As with [`begin`](Self::begin), the transaction
+    /// sees every commit that has returned, and the call never waits.
     #[inline]
     #[must_use]
     pub fn begin_with(&self, isolation: Isolation) -> Transaction {
@@ -121,7 +123,8 @@ impl Database {
         Transaction::new(inner, self.0.id, self.0.durability)
     }
 
-    /// Starts a task on a worker, which is the fastest place to run transactions.
+    /// Starts a task on one of the database's worker threads, which is the fastest place to run
+    /// transactions.
     ///
     /// The task shares its thread with the database's I/O, so it must not block, and it cannot use
     /// tokio's timers or sockets. It is dropped if the database closes first.
@@ -162,19 +165,20 @@ impl Database {
         self.0.workers
     }
 
-    /// Makes every earlier commit durable.
+    /// Waits until every earlier commit is on the disk, including those made with [`Durability::Deferred`].
     pub async fn flush(&self) -> Result<()> {
         self.handle()?.flush().await.map_err(Error::from_inner)
     }
 
-    /// Verifies checksums, tree structure and page accounting, and fails on any damage.
+    /// Verifies the checksums, the structure of the tables, and that every page of the data file is
+    /// accounted for. It fails on any damage.
     ///
     /// It reads the whole database. Reads go on meanwhile, and writes wait.
     pub async fn check(&self) -> Result<()> {
         self.handle()?.check().await.map_err(Error::from_inner)
     }
 
-    /// Copies one moment of the database into a new or empty folder, while writers go on.
+    /// Copies the database as it is at one moment into a new or empty folder, while writers go on.
     ///
     /// On return the copy is durable, and opens as a database. An unfinished one refuses to open, and
     /// the next backup to its folder replaces it. It takes another 16 MiB of memory meanwhile.
@@ -200,8 +204,8 @@ impl Database {
     /// Packs the rows and gives the free part of every file back to the file system, in place and
     /// while other transactions go on.
     ///
-    /// What an open transaction can still see stays. Large values move by being written again, which
-    /// can make another writer of the same row conflict.
+    /// Data that an open transaction can still see is kept. A large value is moved by writing it again,
+    /// which can give another writer of the same row a conflict.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -219,8 +223,9 @@ impl Database {
         self.handle()?.compact().await.map_err(Error::from_inner)
     }
 
-    /// Rolls back the open transactions, writes everything out, and releases the lock, the threads
-    /// and the descriptors. Handles that are still alive then answer [`Closed`](crate::ErrorKind::Closed).
+    /// Closes the database. This rolls back the open transactions, writes all changes to the disk, and
+    /// releases the folder's lock, the threads and the file descriptors. Calls on handles that are still
+    /// alive then fail with [`Closed`](crate::ErrorKind::Closed).
     ///
     /// Called from a task of [`spawn`](Self::spawn), it leaves the threads running until that task
     /// ends. After a failed write it releases everything too, and returns that failure.
@@ -232,13 +237,13 @@ impl Database {
         self.handle()?.close().await.map_err(Error::from_inner)
     }
 
-    /// What the open found wrong and got past, such as the discarded end of a log. Each is also
-    /// reported through `tracing`. After a clean close there is normally none.
+    /// The problems that were found while opening the database and did not stop it, such as the discarded
+    /// end of a log. Each is also reported through `tracing`. After a clean close there are normally none.
     pub fn warnings(&self) -> &[Warning] {
         &self.0.warnings
     }
 
-    /// The counters since the database was opened.
+    /// Returns the database's counters and latency histograms, which start when it is opened.
     pub fn stats(&self) -> Stats {
         self.handle().map_or(self.0.stats_at_open, stats_of)
     }

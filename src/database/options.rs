@@ -13,15 +13,16 @@ const CACHE_SIZES: std::ops::Range<u64> = 8 * MIB..4 << 40;
 const USUAL_CACHE_SIZE: u64 = 256 * MIB;
 const LOG_SIZES: std::ops::Range<u64> = MIB..4 << 40;
 
-/// When a commit returns.
+/// Whether a commit waits for the disk before it returns.
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, PartialEq)]
 #[non_exhaustive]
 pub enum Durability {
-    /// Once the commit would survive a crash or a power loss.
+    /// A commit returns once it would survive a crash or a power loss.
     #[default]
     Immediate,
-    /// At once. The commit reaches the disk within milliseconds, and a crash may lose the most recent
-    /// commits: whole, and never one that a surviving commit came after.
+    /// A commit returns at once, and reaches the disk within milliseconds. A crash may lose the most recent
+    /// commits. Each is kept whole or lost whole, and a commit that survives never depends on one that was
+    /// lost.
     Deferred,
 }
 
@@ -71,15 +72,17 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The defaults.
+    /// Returns the default settings.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// The bytes of pages to keep in memory: 8 MiB or more. The default is 256 MiB, or a quarter of
-    /// the memory limit of the process's cgroup if that is less.
+    /// Sets the size in bytes of the cache, which keeps pages of the database in memory. It must be 8 MiB
+    /// or more. The default is 256 MiB, or a quarter of the memory limit of the process's cgroup if that is
+    /// less.
     ///
-    /// A database that is smaller than its cache uses only about its own size. Its memory stays under 1.1 times this, plus 48 MiB, plus 8 MiB a worker.
+    /// The database's memory stays under 1.1 times this size, plus 48 MiB, plus 8 MiB for each worker
+    /// thread. A database that is smaller than its cache uses only about its own size.
     pub fn cache_size(self, bytes: usize) -> Self {
         Self { cache_size: Some(bytes), ..self }
     }
@@ -90,18 +93,20 @@ impl Options {
         Self { far_memory: Some(far_memory), ..self }
     }
 
-    /// About the most log, in bytes, that recovery has to replay: 1 MiB or more. By default it is the
-    /// size of the cache and far memory, kept between 256 MiB and 4 GiB. A huge rollback can exceed it.
-    /// It is lowered to an eighth of the space that the volume has free at open, if that is less.
+    /// Sets roughly how many bytes of the write-ahead log recovery may have to replay after a crash. It
+    /// must be 1 MiB or more. By default it is the size of the cache plus any far memory, kept between 256
+    /// MiB and 4 GiB. It is lowered to an eighth of the space that the volume has free at open, if that is
+    /// less. Rolling back a huge transaction can make the log exceed it.
     ///
-    /// A larger log writes each changed page less often, and takes longer to recover.
+    /// With a larger log, a page that keeps changing is written to the disk less often, but recovery after
+    /// a crash takes longer.
     pub fn log_size(self, bytes: usize) -> Self {
         Self { log_size: Some(bytes), ..self }
     }
 
-    /// The number of worker threads: 1 to 256. They are the database's own, unless the process's
-    /// workers would then hold over a quarter of its descriptors. From there on, databases that ask
-    /// for the same number share them.
+    /// Sets the number of worker threads, which do the database's disk I/O, from 1 to 256. The database
+    /// gets threads of its own, unless the process's workers would then hold over a quarter of its limit on
+    /// file descriptors. From there on, databases that ask for the same number share their workers.
     ///
     /// By default, the databases of a process share one set of workers. It has one for each core that
     /// the process may use, as far as its limits on descriptors, locked memory and memory allow.
@@ -109,17 +114,19 @@ impl Options {
         Self { workers: Some(count), ..self }
     }
 
-    /// When commits return. The default is [`Durability::Immediate`].
+    /// Sets whether commits wait for the disk before they return. The default is [`Durability::Immediate`].
     pub fn durability(self, durability: Durability) -> Self {
         Self { durability, ..self }
     }
 
-    /// Runs the database on shared or pinned workers, in place of [`workers`](Self::workers) of its own.
+    /// Runs the database on the worker threads of `runtime`, which can be shared with other databases or
+    /// pinned to cores. The setting of [`workers`](Self::workers) is then ignored.
     pub fn runtime(self, runtime: &Runtime) -> Self {
         Self { runtime: Some(runtime.clone()), ..self }
     }
 
-    /// With `false`, a missing database is [`NotFound`](crate::ErrorKind::NotFound) and is not created.
+    /// Sets whether the open creates a missing database, which it does by default. With `false`, it fails
+    /// with [`NotFound`](crate::ErrorKind::NotFound) instead.
     pub fn create(self, create: bool) -> Self {
         Self { create, ..self }
     }

@@ -26,7 +26,7 @@ use crate::{Error, Result};
 pub struct Runtime(Arc<ProcessBound<Arc<Host>>>);
 
 impl Runtime {
-    /// Starts 1 to 256 workers.
+    /// Starts the given number of worker threads, which must be from 1 to 256.
     pub fn new(workers: usize) -> Result<Self> {
         Self::start(Config { workers, cores: Vec::new() })
     }

@@ -95,7 +95,8 @@ impl Database {
         self.handle()?.table_names().await.map_err(Error::from_inner)
     }
 
-    /// Gives a table a name that is not taken, durably. Its handles go on working.
+    /// Renames the table `from` to `to`, durably. The new name must not be taken. The table's handles go on
+    /// working.
     pub async fn rename_table(&self, from: impl AsRef<str>, to: impl AsRef<str>) -> Result<()> {
         let (from, to) = (from.as_ref(), to.as_ref());
         self.handle()?.rename_table(from, to).await.map_err(Error::from_inner)
@@ -103,13 +104,14 @@ impl Database {
 
     /// Drops a table and its rows, durably, and says whether it was there.
     ///
-    /// Its handles then answer [`NotFound`](crate::ErrorKind::NotFound), in open transactions too. Its
-    /// pages are freed in the background once those have ended.
+    /// Calls with its handles then fail with [`NotFound`](crate::ErrorKind::NotFound), even in transactions
+    /// that are already open. Its pages are freed in the background once those transactions have ended.
     pub async fn drop_table(&self, name: impl AsRef<str>) -> Result<bool> {
         self.handle()?.drop_table(name.as_ref()).await.map_err(Error::from_inner)
     }
 
-    /// Says durably whether the table called `name` compresses its values. A new table does not.
+    /// Turns the compression of values on or off for the table called `name`, and stores that setting
+    /// durably. It is off for a new table.
     ///
     /// It applies to the values that are written from now on, and those from before stay readable. It
     /// needs the crate's `compression` feature, and so does reading such a value. Without that, both are
@@ -131,8 +133,9 @@ impl Database {
         self.handle()?.set_compression(name.as_ref(), is_on).await.map_err(Error::from_inner)
     }
 
-    /// About how many rows a table has, in a time that does not grow with it. It looks at 128 leaves, and
-    /// is usually within a few percent. Rows that are not committed yet count too.
+    /// Estimates the number of rows in a table, in a time that does not grow with the table. It samples 128
+    /// of the pages that hold the rows, and is usually within a few percent. Rows that are not committed
+    /// yet count too.
     ///
     /// [`Transaction::count`](crate::Transaction::count) gives the exact number.
     pub async fn estimate_rows(&self, table: &Table) -> Result<u64> {
@@ -140,7 +143,8 @@ impl Database {
         self.handle()?.estimate_rows(table.tree_in(self.id())?).await.map_err(Error::from_inner)
     }
 
-    /// Measures a table by reading its leaves, while writers go on.
+    /// Counts a table's rows and measures the space that it takes. It reads every page that holds its rows,
+    /// while writers go on.
     pub async fn table_stats(&self, table: &Table) -> Result<TableStats> {
         // An open transaction keeps the pages of the table from being freed if it is dropped meanwhile.
         let _snapshot = self.begin();

@@ -16,12 +16,12 @@ pub enum WarningKind {
     /// Recovery left out the end of a log. That is normal after a crash, and loses no durable commit.
     /// But damage to the very last write looks the same, and then the last commits are lost.
     LogTailDiscarded,
-    /// A file that held nothing needed was missing or damaged. It has been made again, or a read-only
-    /// open does without it.
+    /// A file was missing or damaged, but held nothing that the database needs. It has been created again,
+    /// or a read-only open does without it.
     FileRemade,
-    /// Something needed is damaged. After an ordinary open, the calls that need it fail with
-    /// [`Corruption`](crate::ErrorKind::Corruption). After a [salvage](crate::Options::salvage), rows
-    /// may be missing or wrong in the way that the message says.
+    /// Data that the database needs is damaged. After an ordinary open, the calls that need it fail with
+    /// [`Corruption`](crate::ErrorKind::Corruption). After a [salvage](crate::Options::salvage), rows may
+    /// be missing or wrong in the way that the message says.
     Damage,
 }
 

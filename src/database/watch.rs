@@ -16,7 +16,8 @@ use crate::{Database, Error, KeyRange, Result, Table, Value, transaction::range:
 /// What a [`Watcher`] reports. Keys and values are [`Value`]s, unless the table is typed.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub enum Event<K = Value, V = Value> {
-    /// One commit's changes in the range, in the order of their keys. There is at least one.
+    /// The changes that one commit made in the watched range, in the order of their keys. There is at least
+    /// one.
     Commit(Vec<Change<K, V>>),
     /// Some commits are missing here, for example because the watcher was too slow. Read the
     /// range again in a new transaction, which includes them all. The stream goes on with later commits.
@@ -26,11 +27,12 @@ pub enum Event<K = Value, V = Value> {
 /// What a commit has left at one key.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub enum Change<K = Value, V = Value> {
-    /// The key has this value.
+    /// The commit set the key to this value.
     Put(K, V),
-    /// The key has a value of over 64 KiB. Read it in a transaction, which may see a later one.
+    /// The commit set the key to a value of over 64 KiB, which the event leaves out. Read it in a
+    /// transaction, which may see a later value.
     PutLarge(K),
-    /// The key has no value.
+    /// The commit left the key without a value.
     Delete(K),
 }
 
@@ -59,9 +61,9 @@ impl Database {
     /// has returned, together with the watcher, misses no commit. Some may show up in both. A row that is only
     /// locked, or is written with the value that it had, may be reported too.
     ///
-    /// No writer waits for a watcher. Each watcher queues up to 4 MiB, and gets [`Event::Lagged`] in place of
-    /// what does not fit, of a bulk load, and of a commit that was under way when the watch began.
-    /// While the database has no watcher, commits do no work for this.
+    /// No writer waits for a watcher. Each watcher queues up to 4 MiB of changes. It gets [`Event::Lagged`]
+    /// in place of commits that do not fit, in place of a bulk load, and in place of a commit that was
+    /// under way when the watch began. While the database has no watcher, commits do no work for this.
     ///
     /// ```
     /// # futures::executor::block_on(async {

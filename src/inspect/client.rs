@@ -43,11 +43,11 @@ enum Link {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct RowQuery {
-    /// Every key starts with this.
+    /// Only keys that start with these bytes are read.
     pub prefix: Vec<u8>,
-    /// Every key is this or above.
+    /// Only keys at or above this one are read.
     pub from: Vec<u8>,
-    /// Every key is below this.
+    /// Only keys below this one are read. `None` sets no upper limit.
     pub to: Option<Vec<u8>>,
     /// Whether the highest key comes first.
     pub reverse: bool,
@@ -85,12 +85,14 @@ impl Inspector {
         self.items(wire::TABLES, &[])?.into_iter().map(text).collect()
     }
 
-    /// What [`Database::table_description`] gives.
+    /// Returns the description of the table called `name`, which records its types and codec, as
+    /// [`Database::table_description`] does. It is `None` if there is no such table.
     pub fn table_description(&mut self, name: &str) -> Result<Option<String>> {
         self.items(wire::DESCRIBE, &[name.as_bytes()])?.pop().map(text).transpose()
     }
 
-    /// What [`Database::table_stats`] gives for the table called `name`.
+    /// Counts the rows of the table called `name` and measures its space, as [`Database::table_stats`]
+    /// does.
     pub fn table_stats(&mut self, name: &str) -> Result<TableStats> {
         let [rows, leaf_bytes, fill, large_value_bytes] =
             self.numbers(wire::MEASURE, &[name.as_bytes()])?;
@@ -102,8 +104,8 @@ impl Inspector {
         self.numbers(wire::DATA_BYTES, &[]).map(|[bytes]| bytes)
     }
 
-    /// Shows `take` the value of `key` in pieces, and says whether there is one. If `take` fails, an inspector of
-    /// another process is of no more use.
+    /// Passes the value of `key` to `take` in pieces, and says whether the key exists. If `take` fails, an
+    /// inspector that is connected to another process cannot be used any more.
     pub fn read_value<E: From<Error>>(
         &mut self,
         table: &str,
@@ -118,8 +120,8 @@ impl Inspector {
         Ok(is_present)
     }
 
-    /// Shows `take` each key and value that `query` asks for. If `take` fails, an inspector of another process is
-    /// of no more use.
+    /// Passes each key and value that `query` asks for to `take`. If `take` fails, an inspector that is
+    /// connected to another process cannot be used any more.
     pub fn read_rows<E: From<Error>>(
         &mut self,
         table: &str,
@@ -142,12 +144,14 @@ impl Inspector {
         })
     }
 
-    /// Does what [`Database::check`] does, so the other process's writes wait meanwhile.
+    /// Verifies the whole database, as [`Database::check`] does. Writes in the process that has it open
+    /// wait meanwhile.
     pub fn check(&mut self) -> Result<()> {
         self.items(wire::CHECK, &[]).map(drop)
     }
 
-    /// Does what [`Database::backup`] does. The process that has the database open writes the copy.
+    /// Copies the database into the new or empty folder `target`, as [`Database::backup`] does. The process
+    /// that has the database open writes the copy.
     pub fn backup(&mut self, target: impl AsRef<Path>) -> Result<()> {
         let mut target = target.as_ref().to_owned();
         if let Link::Remote(_) = self.0 {

@@ -4,7 +4,7 @@ use std::{fmt, time::Duration};
 
 use yieldstore_runtime::LatencyCounts;
 
-/// How long something has taken since the database was opened, as a histogram.
+/// A histogram of how long one kind of operation has taken since the database was opened.
 ///
 /// ```
 /// # futures::executor::block_on(async {
@@ -20,24 +20,26 @@ use yieldstore_runtime::LatencyCounts;
 pub struct Latency(pub(crate) LatencyCounts);
 
 impl Latency {
-    /// The number of times.
+    /// The number of operations that have been measured.
     pub fn count(&self) -> u64 {
         self.0.0.iter().sum()
     }
 
-    /// Their sum.
+    /// The total time that the measured operations took.
     pub fn sum(&self) -> Duration {
         self.0.1
     }
 
-    /// Each bucket's upper bound and its own count. The last bound is [`Duration::MAX`], and the
-    /// others may change between releases.
+    /// Returns each bucket's upper bound and the number of operations in that bucket alone, in ascending
+    /// order. The last bound is [`Duration::MAX`], and the others may change between releases.
     pub fn buckets(&self) -> impl Iterator<Item = (Duration, u64)> {
         let bounds = (0..self.0.0.len() - 1).map(|bucket| Duration::from_micros(1 << bucket));
         bounds.chain([Duration::MAX]).zip(self.0.0)
     }
 
-    /// The lowest bucket bound that a `share` of the times, from 0 to 1, lies below.
+    /// Returns the lowest bucket bound below which the given `share` of the operations lies, from 0 to 1.
+    /// For example, 0.99 gives an upper bound for the 99th percentile. It is zero if nothing has been
+    /// measured.
     pub fn quantile(&self, share: f64) -> Duration {
         let (wanted, mut seen) = (share.min(1.0) * self.count() as f64, 0);
         let mut filled = self.buckets().filter(|&(_, count)| count > 0);

@@ -6,15 +6,19 @@ use std::time::Duration;
 
 pub use self::latency::Latency;
 
-/// What a database has done since it was opened.
+/// What a database has done since it was opened, from [`Database::stats`](crate::Database::stats).
+///
+/// A page is the unit in which data is read, cached and written. A version is the earlier state of a
+/// changed row, which is kept for as long as an open transaction may need it.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Stats {
     /// Page accesses that found the page in memory.
     pub hits: u64,
-    /// The hits that found the page in its predicted frame.
+    /// The `hits` that found the page at the place in the cache where the database looks for it first,
+    /// which is the fastest case.
     pub predicted_hits: u64,
-    /// Pages that were copied to another frame, to make predictions come true.
+    /// Pages that were moved within the cache to the place where the database looks for them first.
     pub pages_moved: u64,
     /// The hits that found the page in [far memory](crate::FarMemory).
     pub far_hits: u64,
@@ -24,7 +28,8 @@ pub struct Stats {
     pub demotions: u64,
     /// Pages read from disk.
     pub reads: u64,
-    /// Pages written in place. Their copies against torn writes are not counted.
+    /// Pages written to the data file. The extra copies that protect against a partly written page are not
+    /// counted.
     pub writes: u64,
     /// Page reads that have been started and whose pages are not ready yet, whether they wait for the
     /// kernel, are in it, or wait to be checked.
@@ -35,34 +40,36 @@ pub struct Stats {
     pub commits: u64,
     /// Writes and serializable commits that lost to another transaction.
     pub conflicts: u64,
-    /// Bytes of log, padding included.
+    /// The bytes written to the write-ahead log, padding included.
     pub log_bytes: u64,
-    /// Checkpoints written.
+    /// The checkpoints that have been written. A checkpoint saves changed pages, so that recovery needs
+    /// less of the log.
     pub checkpoints: u64,
-    /// The bytes that replaced row versions take now, until they are collected.
+    /// The bytes that earlier versions of changed rows take now. They are freed in the background once no
+    /// transaction needs them.
     pub version_bytes: u64,
-    /// How long the oldest open snapshot has been behind the commits of others.
+    /// How long the oldest open transaction's view of the database has been behind the commits of others.
     pub snapshot_lag: Duration,
-    /// The snapshots that have become old. Versions are collected past them, and those that they see
-    /// are copied to an archive first.
+    /// The snapshots of transactions that have stayed open so long that the cleanup of row versions no
+    /// longer waits for them. The versions that they can see are copied to an archive first.
     pub old_snapshots: u64,
-    /// The bytes of those copies.
+    /// The bytes of the row versions that have been archived for `old_snapshots`.
     pub archive_bytes: u64,
     /// How long the oldest transaction that has written has stayed open while others wrote.
     pub writer_lag: Duration,
-    /// The open transactions that have written and stayed open for long. Versions are collected past
-    /// them, except for their own.
+    /// The open transactions that have written and have stayed open so long that the cleanup of row
+    /// versions no longer waits for them. The versions that they have replaced themselves are still kept.
     pub long_writers: u64,
     /// The bytes of the data file that have been written, free pages included.
     pub data_bytes: u64,
-    /// The times that a writer has waited for the log, a checkpoint, write-back or garbage collection
-    /// to catch up.
+    /// The number of times that a writer has waited for background work to catch up: the log, a checkpoint,
+    /// the writing of changed pages, or the cleanup of row versions.
     pub stalls: u64,
-    /// The commits that have written, from the call to its return.
+    /// How long the commits of transactions that have written took, from the call to its return.
     pub commit_latency: Latency,
-    /// Page reads, from getting a frame to being checked.
+    /// How long page reads took, from having room in the cache until the page was read and verified.
     pub read_latency: Latency,
-    /// Writing and syncing one batch of a log.
+    /// How long it took to write and sync each batch of the write-ahead log.
     pub log_write_latency: Latency,
     /// Whether I/O goes through io_uring, and not through threads with blocking calls.
     pub io_uring: bool,
@@ -105,13 +112,14 @@ impl Stats {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct TableStats {
-    /// The rows, as the latest writes leave them, committed or not.
+    /// The number of rows, as the latest writes leave them, whether those are committed or not.
     pub rows: u64,
-    /// The bytes of the pages that hold the rows.
+    /// The bytes of the pages that hold the rows, which are the leaves of the table's B-tree.
     pub leaf_bytes: u64,
-    /// The mean share of those pages that is in use, from 0 to 1.
+    /// The mean share that is in use of the pages that `leaf_bytes` counts, from 0 to 1.
     pub leaf_fill: f64,
-    /// The bytes of the pages that hold values too large for a leaf.
+    /// The bytes of the pages that hold large values, meaning those too large to be stored in one page with
+    /// their keys.
     pub large_value_bytes: u64,
 }
 

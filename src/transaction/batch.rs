@@ -60,7 +60,11 @@ impl Transaction {
         self.inner_mut()?.put_many(tree, rows).await.map_err(Error::from_inner)
     }
 
-    /// Removes many keys in the way of [`put_many`](Self::put_many), and says how many of them were there.
+    /// Removes many keys, which may come in any order, and says how many of them were there. Their page
+    /// reads overlap, as in [`put_many`](Self::put_many).
+    ///
+    /// If it fails or the future is dropped halfway, the transaction can only roll back, wholly or to a
+    /// savepoint.
     pub async fn delete_many(&mut self, table: &Table, keys: &[impl AsRef<[u8]>]) -> Result<u64> {
         let tree = self.tree(table)?;
         let keys = keys.iter().map(AsRef::as_ref).collect();

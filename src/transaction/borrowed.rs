@@ -6,10 +6,12 @@ use super::RowKeys;
 use crate::{Error, Result, Table, Transaction};
 
 impl Transaction {
-    /// Lends the value of `key` to `read`, and returns what that makes of it.
+    /// Passes the value of `key` to `read` as a slice, or `None` if there is no such key, and returns the
+    /// closure's result.
     ///
-    /// Unlike [`get`](Self::get), it allocates nothing for a value that lies in its row, as those of up to
-    /// about 1,900 bytes do. The closure sees a private copy, and holds up no writer.
+    /// Unlike [`get`](Self::get), it allocates nothing for a value that is stored together with its key, as
+    /// it is when the two have up to about 1,900 bytes. The closure sees a private copy, and holds up no
+    /// writer.
     ///
     /// ```
     /// # futures::executor::block_on(async {

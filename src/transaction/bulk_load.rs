@@ -18,12 +18,13 @@ pub struct BulkLoader<'t> {
 impl Transaction {
     /// Begins to fill an empty table with rows in ascending order of their keys.
     ///
-    /// It builds full pages and writes each once, past the log and the cache, in a few MiB of memory
+    /// It builds full pages and writes each once, bypassing the log and the cache, in a few MiB of memory
     /// however many rows there are. The rows are this transaction's writes like any others: they appear
     /// when it commits, all or none.
     ///
-    /// A table in which the transaction sees a row is [`InvalidInput`](crate::ErrorKind::InvalidInput).
-    /// One whose deleted rows have not been cleaned up yet is filled at the speed of [`put`](Self::put).
+    /// It fails with [`InvalidInput`](crate::ErrorKind::InvalidInput) if the transaction sees a row in the
+    /// table. A table whose deleted rows have not been cleaned up yet is filled at the speed of
+    /// [`put`](Self::put).
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -68,7 +69,8 @@ impl BulkLoader<'_> {
         self.inner.accepts(key.as_ref())
     }
 
-    /// Makes the rows the table's within the transaction, which then can go on, and returns their number.
+    /// Finishes the load, and returns the number of rows. They are now among the transaction's writes, and
+    /// the transaction can go on or commit.
     ///
     /// It is a [`Conflict`](crate::ErrorKind::Conflict) if another transaction has written to the table
     /// since this one began.

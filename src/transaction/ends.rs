@@ -45,8 +45,9 @@ impl Transaction {
 
     /// The exact number of rows in `range`, which is `..` for all.
     ///
-    /// It reads every leaf in the range, but builds no row and reads no large value.
-    /// [`Database::estimate_rows`](crate::Database::estimate_rows) takes constant time.
+    /// It reads every page that holds rows of the range, but copies no row and reads no large value.
+    /// [`Database::estimate_rows`](crate::Database::estimate_rows) gives an estimate for a whole table in
+    /// constant time.
     pub async fn count(&self, table: &Table, range: impl KeyRange) -> Result<u64> {
         let tree = self.tree(table)?;
         let Interval { low, high } = Interval::of_range(&range);

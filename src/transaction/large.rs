@@ -21,7 +21,7 @@ pub struct ValueReader<'t> {
     _owned: Option<Arc<Transaction>>,
 }
 
-/// A value on its way into a row, from [`Transaction::create_value`].
+/// A writer that takes a row's value in pieces, from [`Transaction::create_value`].
 ///
 /// The row changes only at [`finish`](Self::finish), so dropping the writer leaves it as it was.
 #[must_use = "the row changes only when the writer is finished"]
@@ -31,7 +31,8 @@ pub struct ValueWriter<'t> {
 }
 
 impl Transaction {
-    /// The value of `key`, without holding it in memory.
+    /// Opens the value of `key` for reading in pieces, without holding all of it in memory. It returns
+    /// `None` if the table has no such key.
     pub async fn open_value(
         &self,
         table: &Table,
@@ -55,7 +56,8 @@ impl Transaction {
         self.inner()?.value_len(tree, &row_key(key.as_ref())).await.map_err(Error::from_inner)
     }
 
-    /// Begins a value for `key`, of a length that need not be known. The writer holds 256 KiB of it.
+    /// Returns a writer that takes a new value for `key` in pieces. The length need not be known in
+    /// advance, and the writer holds only 256 KiB of the value in memory.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -123,8 +125,8 @@ impl ValueReader<'_> {
         self.len() == 0
     }
 
-    /// Fills `out` with the bytes from `offset` on, and returns their number, which is smaller than
-    /// `out` only where the value ends. It reads only the pages that hold them.
+    /// Fills `out` with the bytes from `offset` on, and returns their number, which is less than the length
+    /// of `out` only where the value ends. It reads only the pages that hold those bytes.
     pub async fn read_at(&self, offset: usize, out: &mut [u8]) -> Result<usize> {
         self.value
             .get()
@@ -142,14 +144,18 @@ impl<'t> ValueWriter<'t> {
 }
 
 impl ValueWriter<'_> {
-    /// Adds `bytes` to the value. After an error or a dropped future the writer is of no more use,
-    /// but the transaction is.
+    /// Appends `bytes` to the value. After an error or a dropped future the writer cannot be used any more,
+    /// but the transaction can go on.
     pub async fn write(&mut self, bytes: impl AsRef<[u8]>) -> Result<()> {
         self.owner.check().map_err(Error::from_inner)?;
         self.inner.write(bytes.as_ref()).await.map_err(Error::from_inner)
     }
 
-    /// Makes the value the row's. It can conflict as [`put`](Transaction::put) does.
+    /// Stores the bytes that were written as the value of the key, within the transaction. It can conflict
+    /// as [`put`](Transaction::put) does.
+    ///
+    /// If the key has over 1,000 bytes and the future is dropped halfway, the transaction can only roll
+    /// back, wholly or to a savepoint.
     pub async fn finish(self) -> Result<()> {
         self.owner.check().map_err(Error::from_inner)?;
         self.inner.finish().await.map_err(Error::from_inner)

@@ -5,7 +5,8 @@ use yieldstore_txn::{Bytes, is_plain_key};
 use crate::{Error, Result, Table, Transaction, Value};
 
 impl Transaction {
-    /// Waits its turn at `key`, claims it, present or not, and returns its latest value.
+    /// Waits until no other transaction holds `key`, claims it against other writers whether it is present
+    /// or not, and returns its latest value.
     ///
     /// If the row has changed since the snapshot, the snapshot moves forward to the present. The
     /// transaction then stands exactly as if it had begun there, so both kinds of
@@ -18,7 +19,8 @@ impl Transaction {
     /// transaction of its own waits for ever, and gets a warning through `tracing`.
     ///
     /// The claim is a write of the same value, as in [`get_for_update`](Self::get_for_update). If the
-    /// future is dropped while it waits, the transaction goes on as before.
+    /// future is dropped while it waits, the transaction goes on as before. Dropping it while it writes has
+    /// the effect that [`update`](Self::update) describes.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -34,14 +36,15 @@ impl Transaction {
         self.update(table, key, |value| value.map(Bytes::from_slice)).await
     }
 
-    /// [Locks](Self::lock) `key` and gives it what `change` makes of its latest value, in one write.
-    /// `None` stands for an absent row on both sides. It returns the value from before.
+    /// [Locks](Self::lock) `key`, passes its latest value to `change`, and stores the result, in one write.
+    /// `None` stands for an absent row, both as the argument and as the result. It returns the value from
+    /// before.
     ///
     /// If another writer slips in between the read and the write, `change` is called again, and only
     /// its last call counts.
     ///
-    /// If the future is dropped while it writes a large value or claims an absent row, the
-    /// transaction can only roll back, wholly or to a savepoint.
+    /// If the future is dropped while it writes a large value or a key of over 1,000 bytes, or while it
+    /// claims an absent row, the transaction can only roll back, wholly or to a savepoint.
     ///
     /// ```
     /// # futures::executor::block_on(async {

@@ -34,7 +34,7 @@ pub use self::{
 };
 use crate::{Durability, Error, Result, Table, database::DatabaseId};
 
-/// What a transaction is protected from.
+/// How far a transaction is isolated from others that run at the same time.
 ///
 /// ```
 /// # futures::executor::block_on(async {
@@ -54,11 +54,14 @@ use crate::{Durability, Error, Result, Table, database::DatabaseId};
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, PartialEq)]
 #[non_exhaustive]
 pub enum Isolation {
-    /// It reads one moment, and the first writer of a key wins.
+    /// The transaction sees the database as it was when it began, together with its own writes. If two
+    /// transactions write the same key, the first wins and the second gets a
+    /// [`Conflict`](crate::ErrorKind::Conflict). Rows that it only reads are not protected from change.
     #[default]
     Snapshot,
-    /// Besides, its commit conflicts if it has written and another commit has changed a key or a
-    /// range that it read. Such transactions behave as if they ran one after another.
+    /// The transaction follows the rules of [`Snapshot`](Self::Snapshot). In addition, if it has written,
+    /// its commit fails with a conflict when another commit has changed a key or a range that it read.
+    /// Serializable transactions behave as if they ran one after another.
     Serializable,
 }
 
@@ -66,10 +69,11 @@ pub enum Isolation {
 #[derive(Clone, Copy, Debug)]
 pub struct Savepoint(Option<yieldstore_txn::Savepoint>);
 
-/// A snapshot of the database, and the writes made on top of it.
+/// A transaction, from [`Database::begin`](crate::Database::begin). It sees the database as it was when it
+/// began, which is called its snapshot, together with its own writes.
 ///
-/// The first writer of a key wins; see [`Isolation`]. A transaction may be larger than memory.
-/// Dropping one rolls it back without blocking.
+/// If two transactions write the same key, the first wins and the second gets a conflict; see
+/// [`Isolation`]. A transaction may be larger than memory. Dropping one rolls it back without blocking.
 ///
 /// ```
 /// # futures::executor::block_on(async {
@@ -115,7 +119,7 @@ impl Transaction {
         table.tree_in(self.database)
     }
 
-    /// The value of `key`.
+    /// Returns the value of `key`, or `None` if the table has no such key.
     #[inline]
     pub async fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         let tree = table.tree_in(self.database)?;
@@ -137,10 +141,14 @@ impl Transaction {
         Ok(values.into_iter().map(|value| value.map(Value)).collect())
     }
 
-    /// Sets the value of `key`. Either may be empty.
+    /// Sets the value of `key`. The key can have up to 8 KiB and the value up to 1 GiB, and either may be
+    /// empty.
     ///
     /// If the key or value is too large, the transaction stays usable. After a
     /// [`Conflict`](crate::ErrorKind::Conflict) it can still read, but it cannot commit.
+    ///
+    /// If the key has over 1,000 bytes and the future is dropped halfway, the transaction can only roll
+    /// back, wholly or to a savepoint.
     #[inline]
     pub async fn put(
         &mut self,
@@ -159,6 +167,9 @@ impl Transaction {
     }
 
     /// Removes `key`, and says whether it was there. It can conflict as [`put`](Self::put) does.
+    ///
+    /// If the key has over 1,000 bytes and the future is dropped halfway, the transaction can only roll
+    /// back, wholly or to a savepoint.
     pub async fn delete(&mut self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
         let tree = table.tree_in(self.database)?;
         let key = key.as_ref();
@@ -170,7 +181,8 @@ impl Transaction {
         existed.map_err(Error::from_inner)
     }
 
-    /// Removes the keys in `range`, leaf by leaf, and returns their number.
+    /// Removes the keys in `range`, and returns their number. It works through the range one page of rows
+    /// at a time, so it takes longer the more rows there are.
     ///
     /// If the future is dropped halfway, the transaction can only roll back, wholly or to a savepoint.
     ///
@@ -218,7 +230,8 @@ impl Transaction {
         Ok(value.map_err(Error::from_inner)?.map(Value))
     }
 
-    /// Marks the writes so far. A savepoint costs nothing to keep, and need not be released.
+    /// Marks the current point in the transaction, so that [`rollback_to`](Self::rollback_to) can undo the
+    /// writes that come after it. A savepoint costs nothing to keep, and need not be released.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -237,17 +250,18 @@ impl Transaction {
         Savepoint(self.inner_mut().ok().map(yieldstore_txn::Transaction::savepoint))
     }
 
-    /// Undoes the writes since `savepoint`, and frees their rows. It stays valid, and later ones do
-    /// not. It does not take back a conflict.
+    /// Undoes the writes made since `savepoint`, so that other transactions can write those rows again.
+    /// That savepoint stays valid, and later ones do not. A transaction that has had a conflict still
+    /// cannot commit.
     ///
-    /// If the future is dropped halfway, the transaction can only roll back, wholly or like this.
+    /// If the future is dropped halfway, the transaction can only roll back, wholly or to a savepoint.
     pub async fn rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
         let inner = self.inner_mut()?;
         let foreign = || Error::invalid_input("the savepoint is of another transaction");
         inner.rollback_to(savepoint.0.ok_or_else(foreign)?).await.map_err(Error::from_inner)
     }
 
-    /// Sets when this transaction's commit returns, in place of the database's setting.
+    /// Sets whether this transaction's commit waits for the disk, in place of the database's setting.
     pub fn set_durability(&mut self, durability: Durability) {
         self.durability = durability;
     }
@@ -277,7 +291,7 @@ impl Transaction {
         inner.commit(self.durability == Durability::Immediate).await.map_err(Error::from_inner)
     }
 
-    /// Undoes the writes.
+    /// Ends the transaction and undoes all its writes.
     pub async fn rollback(self) -> Result<()> {
         let inner = self.inner.into_inner().map_err(Error::from_inner)?;
         inner.rollback().await.map_err(Error::from_inner)

@@ -16,17 +16,18 @@ pub enum Salvaged {
     /// Keys whose rows, if there were any, cannot be read.
     #[non_exhaustive]
     Gap {
-        /// The lowest such key.
+        /// The lowest key of the unreadable range.
         from: Vec<u8>,
-        /// The first key after them, unless they reach to the table's end.
+        /// The first key after the unreadable range, or `None` if that reaches to the table's end.
         until: Option<Vec<u8>>,
-        /// What is wrong.
+        /// The error that made the range unreadable.
         cause: Error,
     },
 }
 
 impl Transaction {
-    /// Like [`scan`](Self::scan), but it goes on past damaged pages and says which keys they hide.
+    /// Reads the table's rows in key order as [`scan`](Self::scan) does, but goes on past damaged pages and
+    /// reports which keys they hide.
     ///
     /// ```
     /// # futures::executor::block_on(async {

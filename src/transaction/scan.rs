@@ -20,7 +20,8 @@ use crate::{Error, KeyRange, Result, Table, Transaction, Value};
 
 /// A stream of keys and values, from [`Transaction::scan`](crate::Transaction::scan). It ends after an error.
 ///
-/// Narrow and turn it before its first row. Several ranges and prefixes give the keys that are in all.
+/// Call [`range`](Self::range), [`prefix`](Self::prefix) and [`rev`](Self::rev) before reading the first
+/// row. With several ranges and prefixes, the scan gives the keys that match all of them.
 ///
 /// ```
 /// # futures::executor::block_on(async {
@@ -115,12 +116,14 @@ impl<'t> Scan<'t> {
         self.replan(|plan| plan.reverse = !plan.reverse)
     }
 
-    /// Gives the keys alone. It reads no value that lies outside its row, and decompresses none.
+    /// Turns the scan into a stream of keys alone. It reads no large value that is stored apart from its
+    /// key, and decompresses no value.
     pub fn keys(self) -> Keys<'t> {
         Keys(self.replan(|plan| plan.is_keys_only = true))
     }
 
-    /// Lends each key and value to `visit`, until that breaks or the rows end. Returns what it broke with.
+    /// Passes each key and value to `visit` as slices, until it returns `Break` or the rows end. Returns
+    /// the value inside that `Break`, or `None` if the rows ended.
     ///
     /// This is faster than the stream, which makes two owned [`Value`]s for each row. The closure holds up no
     /// writer. After a break the scan can go on, with the next row.

@@ -17,7 +17,7 @@ use crate::{Database, Durability, Error, Isolation, Transaction};
 pub struct RetryLimit(Limits);
 
 impl RetryLimit {
-    /// No limit.
+    /// Returns a limit that allows any number of attempts and any amount of time.
     pub fn new() -> Self {
         Self::default()
     }
@@ -110,7 +110,8 @@ impl Database {
         self.transact_with(Isolation::Snapshot, body).await
     }
 
-    /// The same with a chosen [`Isolation`].
+    /// Runs `body` in a transaction with the given [`Isolation`]. As [`transact`](Self::transact) does, it
+    /// commits on `Ok`, rolls back on `Err`, and runs `body` again after a conflict.
     pub async fn transact_with<T, E, F>(
         &self,
         isolation: Isolation,
@@ -123,8 +124,9 @@ impl Database {
         self.transact_within(isolation, RetryLimit::new(), &mut body).await
     }
 
-    /// The same, except that at `limit` it fails with a [`Conflict`](crate::ErrorKind::Conflict) that
-    /// names the row. Nothing is committed then.
+    /// Runs `body` in a transaction as [`transact_with`](Self::transact_with) does, but stops trying again
+    /// when `limit` is reached. It then fails with a [`Conflict`](crate::ErrorKind::Conflict) that names
+    /// the row, and nothing is committed.
     ///
     /// ```
     /// # futures::executor::block_on(async {

@@ -35,7 +35,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedBulk
         Ok(())
     }
 
-    /// Makes the rows the table's within the transaction, and returns their number.
+    /// Finishes the load, and returns the number of rows. They are now among the transaction's writes, and
+    /// appear when it commits.
     pub async fn finish(self) -> Result<u64> {
         self.loader.finish().await
     }

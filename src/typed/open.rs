@@ -15,8 +15,9 @@ use crate::{
 };
 
 impl Database {
-    /// Opens or creates a table with these types, and records their names, without module paths.
-    /// Opening it with others is [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
+    /// Opens or creates a table with keys of type `K` and values of type `V`. The table records the names
+    /// of the types, without module paths, and opening it with other types fails with
+    /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
     ///
     /// A new table gets the [`SelfDescribing`](crate::SelfDescribing) codec, and one that has
     /// [`Postcard`](crate::Postcard) keeps it.

@@ -51,9 +51,9 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         tx.value_len(self.untyped(), self.encode_key(key)?).await
     }
 
-    /// Gives `key` what `change` makes of its latest value, and returns that earlier value. `None` stands for
-    /// no row. It waits for other writers of the row and may call `change` again, as
-    /// [`Transaction::update`] does.
+    /// Passes the latest value of `key` to `change`, stores the result, and returns the value from before.
+    /// `None` stands for an absent row. It waits for other writers of the row and may call `change` again,
+    /// as [`Transaction::update`] does.
     ///
     /// If the old value cannot be decoded or the new one is refused, the row stays as it was.
     pub async fn update(

@@ -56,20 +56,20 @@ pub struct TypedTable<K, V> {
 type Bounds = (Bound<Vec<u8>>, Bound<Vec<u8>>);
 
 impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTable<K, V> {
-    /// The value of `key`.
+    /// Returns the value of `key`, or `None` if the table has no such key.
     pub async fn get(&self, tx: &Transaction, key: &K) -> Result<Option<V>> {
         let value = tx.get(&self.table, self.encode_key(key)?).await?;
         value.map(|value| self.decode_value(&value)).transpose()
     }
 
-    /// The values of `keys`, in their order, with their misses overlapping.
+    /// Returns the values of `keys`, in their order. The lookups overlap, as in [`Transaction::get_many`].
     pub async fn get_many(&self, tx: &Transaction, keys: &[K]) -> Result<Vec<Option<V>>> {
         let keys = keys.iter().map(|key| self.encode_key(key)).collect::<Result<Vec<_>>>()?;
         let values = tx.get_many(&self.table, &keys).await?.into_iter();
         values.map(|value| value.map(|value| self.decode_value(&value)).transpose()).collect()
     }
 
-    /// The value of `key`, which is claimed as by [`Transaction::get_for_update`].
+    /// Reads `key` and claims it against other writers, as [`Transaction::get_for_update`] does.
     pub async fn get_for_update(&self, tx: &mut Transaction, key: &K) -> Result<Option<V>> {
         let value = tx.get_for_update(&self.table, self.encode_key(key)?).await?;
         value.map(|value| self.decode_value(&value)).transpose()
@@ -79,6 +79,9 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
     ///
     /// A key or value that would not read back the same, or a key that might not scan in its order,
     /// is [`InvalidInput`](crate::ErrorKind::InvalidInput), and the transaction stays usable.
+    ///
+    /// If the encoded key has over 1,000 bytes and the future is dropped halfway, the transaction can only
+    /// roll back, wholly or to a savepoint.
     pub async fn put(&self, tx: &mut Transaction, key: &K, value: &V) -> Result<()> {
         let (key, value) = self.encode_row(tx, key, value).await?;
         tx.put(&self.table, key, value).await
@@ -117,6 +120,9 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
     }
 
     /// Removes `key`, and says whether it was there.
+    ///
+    /// If the encoded key has over 1,000 bytes and the future is dropped halfway, the transaction can only
+    /// roll back, wholly or to a savepoint.
     pub async fn delete(&self, tx: &mut Transaction, key: &K) -> Result<bool> {
         tx.delete(&self.table, self.encode_key(key)?).await
     }
@@ -289,7 +295,7 @@ impl<K, V> TypedTable<K, V> {
         Self { table, keys: Arc::new(keys), values, is_less: None, key_type: PhantomData }
     }
 
-    /// The table of bytes underneath.
+    /// The handle of the same table as a [`Table`] of bytes, whose keys and values are the encoded ones.
     pub fn untyped(&self) -> &Table {
         &self.table
     }

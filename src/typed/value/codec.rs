@@ -49,7 +49,7 @@ pub trait Codec: 'static {
     /// Turns a value into bytes.
     fn encode<V: Serialize>(value: &V) -> Result<Vec<u8>, CodecError>;
 
-    /// Turns those bytes into a value.
+    /// Turns bytes that [`encode`](Self::encode) produced back into a value.
     fn decode<V: Serialize + DeserializeOwned>(bytes: &[u8]) -> Result<V, CodecError>;
 }
 

@@ -239,3 +239,24 @@ fn a_serializable_scan_conflicts_only_with_long_keys_in_its_range() {
         finish(db).await
     });
 }
+
+#[test]
+fn a_serializable_scan_conflicts_with_each_of_many_keys_that_share_their_first_part() {
+    run(async {
+        let (_folder, db, table) = fresh().await?;
+        let (key, mut tx) = (|row: u32| format!("{}{row}", "x".repeat(1000)), db.begin());
+        for row in 0..1000 {
+            tx.put(&table, key(row), "").await?;
+        }
+        tx.commit().await?;
+        for row in 990..1010 {
+            let (mut tx, mut other) = (db.begin_with(Isolation::Serializable), db.begin());
+            tx.count(&table, "m"..).await?;
+            tx.put(&table, "count", "").await?;
+            other.put(&table, key(row), "changed").await?;
+            other.commit().await?;
+            fails(tx.commit().await, ErrorKind::Conflict);
+        }
+        finish(db).await
+    });
+}

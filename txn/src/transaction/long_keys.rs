@@ -67,9 +67,10 @@ impl Transaction {
         };
         let start = self.last_finished();
         let old = self.update(table, &row_key(key), change).await?;
-        self.mark(table, key, if exists { Content::Inline } else { Content::Tombstone }, start)
-            .await?;
-        Ok(old)
+        let content = if exists { Content::Inline } else { Content::Tombstone };
+        let marked = self.mark(table, key, content, start).await;
+        // The write has been undone then, so nothing else guards what the closure has seen.
+        marked.inspect_err(|_| self.note_read(table, &row_key(key))).map(|()| old)
     }
 
     /// Does what [`get_for_update`](Self::get_for_update) does. A key that cannot be written needs no claim.

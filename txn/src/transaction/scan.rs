@@ -81,8 +81,8 @@ impl Transaction {
         self.cursor_over_rows(table, low, high, reverse)
     }
 
-    /// Notes a range as read, without the directories. They hold long keys from all over the table, and
-    /// each change to such a key writes its first marker too.
+    /// Notes a range as read, without the directories. They hold long keys from all over the table. A scan
+    /// notes one only if a marker leads it there, and a key in any other has its first marker in the range.
     fn note_around_directories(&self, table: TableRef, low: &[u8], high: Option<&[u8]>) {
         let mut end = RESERVED;
         end[RESERVED.len() - 1] += 1;
@@ -421,7 +421,8 @@ impl Cursor<'_> {
         for rows in copies.iter_mut().flatten() {
             rows.entries = rows.leaf.entries_between(low, high);
         }
-        if high.is_some_and(|high| *high <= RESERVED[..]) {
+        let is_inner = self.long.as_ref().is_some_and(|long| !long.directory.base().is_empty());
+        if is_inner || high.is_some_and(|high| *high <= RESERVED[..]) {
             self.transaction.note_range(self.table, low, high);
         } else {
             self.transaction.note_around_directories(self.table, low, high);

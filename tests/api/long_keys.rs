@@ -224,23 +224,6 @@ fn a_dropped_write_is_either_absent_or_refused_at_the_commit() {
 }
 
 #[test]
-fn a_serializable_scan_conflicts_only_with_long_keys_in_its_range() {
-    run(async {
-        let (_folder, db, table) = fresh().await?;
-        for (letter, is_in_range) in [("a", false), ("x", true), ("a", false), ("x", true)] {
-            let mut tx = db.begin_with(Isolation::Serializable);
-            tx.count(&table, "m"..).await?;
-            tx.put(&table, "count", "").await?;
-            let mut other = db.begin();
-            other.put(&table, letter.repeat(3000), "").await?;
-            other.commit().await?;
-            assert_eq!(tx.commit().await.is_err(), is_in_range);
-        }
-        finish(db).await
-    });
-}
-
-#[test]
 fn a_serializable_scan_conflicts_with_each_of_many_keys_that_share_their_first_part() {
     run(async {
         let (_folder, db, table) = fresh().await?;

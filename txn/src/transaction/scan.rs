@@ -81,19 +81,6 @@ impl Transaction {
         self.cursor_over_rows(table, low, high, reverse)
     }
 
-    /// Notes a range as read, without the directories. They hold long keys from all over the table. A scan
-    /// notes one only if a marker leads it there, and a key in any other has its first marker in the range.
-    fn note_around_directories(&self, table: TableRef, low: &[u8], high: Option<&[u8]>) {
-        let mut end = RESERVED;
-        end[RESERVED.len() - 1] += 1;
-        if *low < RESERVED[..] {
-            self.note_range(table, low, Some(&RESERVED));
-        }
-        if high.is_none_or(|high| *high > end[..]) {
-            self.note_range(table, low.max(&end), high);
-        }
-    }
-
     #[cold]
     fn cursor_in<'t>(&'t self, table: TableRef, keys: LongKeys<'t>, reverse: bool) -> Cursor<'t> {
         let (low, high) = keys.directory.rows_between(&keys.low, keys.high.as_deref());
@@ -421,12 +408,7 @@ impl Cursor<'_> {
         for rows in copies.iter_mut().flatten() {
             rows.entries = rows.leaf.entries_between(low, high);
         }
-        let is_inner = self.long.as_ref().is_some_and(|long| !long.directory.base().is_empty());
-        if is_inner || high.is_some_and(|high| *high <= RESERVED[..]) {
-            self.transaction.note_range(self.table, low, high);
-        } else {
-            self.transaction.note_around_directories(self.table, low, high);
-        }
+        self.transaction.note_range(self.table, low, high);
         let range =
             EmptyStart { transaction: self.transaction, table: self.table, reverse: self.reverse };
         range.skip(&mut self.rows, self.archived.as_deref_mut(), low, high);

@@ -67,8 +67,7 @@ impl Transaction {
         };
         let start = self.last_finished();
         let old = self.update(table, &row_key(key), change).await?;
-        let content = if exists { Content::Inline } else { Content::Tombstone };
-        let marked = self.mark(table, key, content, start).await;
+        let marked = self.claim_markers(table, key, exists, start).await;
         // The write has been undone then, so nothing else guards what the closure has seen.
         marked.inspect_err(|_| self.note_read(table, &row_key(key))).map(|()| old)
     }
@@ -83,7 +82,9 @@ impl Transaction {
             if check_lens(key, &[]).is_err() {
                 return self.prepare_write().await.map(|()| None);
             }
-            self.get_for_update(table, &row_key(key)).await
+            let start = self.last_finished();
+            let value = self.get_for_update(table, &row_key(key)).await?;
+            self.claim_markers(table, key, value.is_some(), start).await.map(|()| value)
         }
         .boxed()
     }
@@ -137,6 +138,19 @@ impl Transaction {
         let existed = self.delete_sorted(table, &rows).await?;
         long.retain(|key| key.len() <= MAX_KEY_LEN);
         self.mark_all(table, long, Content::Tombstone).await.map(|()| existed)
+    }
+
+    /// Writes the markers of a key even if it is absent and stays so, since scans and watchers learn of a
+    /// claim only through them. Only a row that is there can be deleted.
+    async fn claim_markers(
+        &mut self,
+        table: TableRef,
+        key: &[u8],
+        exists: bool,
+        start: Address,
+    ) -> Result<()> {
+        self.mark(table, key, Content::Inline, start).await?;
+        if exists { Ok(()) } else { self.mark(table, key, Content::Tombstone, start).await }
     }
 
     async fn mark_all(

@@ -336,7 +336,9 @@ fn crashes_on_a_full_volume_lose_nothing_and_the_database_reopens_there() {
                 // The one known limit: a rollback that splits more leaves than the reserve has pages.
                 let lacks_pages = error.to_string().starts_with("cannot grow db/data");
                 assert!(lacks_pages && splits(&scenario) > splits_before, "{error}");
-                scenario.limit_volume(Some(256 * KIB));
+                // A tiny file has to grow past the 512 KiB that are kept for roots.
+                let is_tiny = scenario.simulation.files()["db/data"].len() as u64 <= 512 * KIB;
+                scenario.limit_volume(Some(if is_tiny { MIB } else { 256 * KIB }));
                 scenario.finish();
             }
         }

@@ -277,7 +277,7 @@ impl Pool {
 
     /// Finds a page for the root of a tree.
     pub fn find_root_page(&self, log: LogId) -> Attempt<Allocation<'_>> {
-        self.allocator.find_root_page(&self.cache, self.editor(), log)
+        self.allocator.find_root_page(&self.cache, self.editor(), log, self.is_short_of_room())
     }
 
     /// Finds the lowest run of `count` free pages, and grows the space if there is none.

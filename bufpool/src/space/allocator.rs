@@ -131,13 +131,15 @@ impl Allocator {
         cache: &'a PageCache,
         editor: &Editor,
         log: LogId,
+        is_short_of_room: bool,
     ) -> Attempt<Allocation<'a>> {
         let bitmap = Bitmap::latch_for_edit(cache, 0)?;
         // A simulation has few tables. So that it has roots to move, it often puts one among the other
         // pages, once the file reaches that far.
         let is_grown =
             || bitmap.find_free_run(ROOT_PAGES, 1).is_none_or(|it| it.start > ROOT_PAGES);
-        let kept = if test_hooks::now_and_then() && is_grown() { 0 } else { ROOT_PAGES };
+        let strays = test_hooks::now_and_then() && is_grown() && !is_short_of_room;
+        let kept = if strays { 0 } else { ROOT_PAGES };
         match bitmap.find_free_run(0, 1).filter(|bits| bits.end <= kept) {
             Some(bits) => self.hold(bitmap, 0, bits),
             None => {

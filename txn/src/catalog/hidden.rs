@@ -59,7 +59,10 @@ impl HiddenTable {
         let name = self.name();
         let mut edit = pool.edit(log, class)?;
         let row = vacant_row(pool, log, &name)?;
-        let allocation = pool.find_pages(log, 1)?;
+        // Freeing a large value needs this list. A full file may still have one of the pages kept for roots.
+        let is_needed = matches!(self, Self::Retired) && pool.is_short_of_room();
+        let allocation =
+            if is_needed { pool.find_root_page(log)? } else { pool.find_pages(log, 1)? };
         let tree = Tree::create(&mut edit, pool.create(allocation.first, allocation.fresh)?);
         let role = if let Self::Retired = self { Role::Retired } else { Role::Archive };
         put_entry(&mut edit, row, Entry::untyped(tree, role));

@@ -55,9 +55,9 @@ pub enum ErrorKind {
     AlreadyExists,
     /// The database was opened read-only.
     ReadOnly,
-    /// A read-only open found a database that was not closed.
+    /// A read-only open found a database that was not closed. Open it once for writing, which recovers it.
     NeedsRecovery,
-    /// A table, or one of its rows, has other types than it was opened with.
+    /// A table, or one of its rows, does not match the types or the codec that it was opened with.
     TypeMismatch,
 }
 
@@ -86,7 +86,7 @@ impl Error {
         Self(inner::Error::io(action, path, cause))
     }
 
-    /// The class of this error.
+    /// Returns the class of this error.
     pub fn kind(&self) -> ErrorKind {
         match self.0.kind() {
             inner::ErrorKind::Conflict => ErrorKind::Conflict,
@@ -110,7 +110,8 @@ impl Error {
         }
     }
 
-    /// The operating system's error behind this one, which the message already includes.
+    /// Returns the operating system's error that caused this one, if there is one. The message already
+    /// includes it.
     pub fn io_error(&self) -> Option<&std::io::Error> {
         self.0.io_error()
     }
@@ -130,7 +131,7 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// The error stays inside the `io::Error`, where `downcast` finds it again.
+/// Wraps the error in an `io::Error`, from which `downcast` gets it back.
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         use io::ErrorKind as Io;

@@ -7,8 +7,8 @@ use crate::{
     Error, Isolation, KeyRange, Options, Result, Stats, Table, TableStats, Watcher, block_on,
 };
 
-/// An open database whose calls block. Clones are cheap and share it, across threads too. It closes as the
-/// [async one](crate::Database) does.
+/// An open database whose calls block. Clones are cheap and share it, across threads too. Dropping the last
+/// clone and the last transaction closes it, as described for the [async `Database`](crate::Database).
 #[derive(Clone, Debug)]
 pub struct Database(crate::Database);
 
@@ -34,18 +34,18 @@ impl Database {
         block_on(options.temporary()).map(Self)
     }
 
-    /// The async handle of this database.
+    /// Returns the async handle of this database, which has the calls that this type lacks.
     pub fn as_async(&self) -> &crate::Database {
         &self.0
     }
 
-    /// Begins a transaction whose snapshot includes every commit that has returned.
+    /// Begins a transaction that sees the database as it is now, including every commit that has returned.
     #[must_use]
     pub fn begin(&self) -> Transaction {
         self.0.begin().into()
     }
 
-    /// Begins a transaction with the given isolation.
+    /// Begins a transaction with the given [`Isolation`]. It sees every commit that has returned.
     #[must_use]
     pub fn begin_with(&self, isolation: Isolation) -> Transaction {
         self.0.begin_with(isolation).into()
@@ -76,7 +76,7 @@ impl Database {
         }))
     }
 
-    /// An iterator that waits for each later commit in `range`.
+    /// Returns an iterator that waits for each later commit which writes a key in `range`.
     /// See [`Database::watch`](crate::Database::watch).
     pub fn watch(&self, table: &Table, range: impl KeyRange) -> Result<Iter<Watcher>> {
         block_on(self.0.watch(table, range)).map(Iter::new)
@@ -87,23 +87,25 @@ impl Database {
         self.0.stats()
     }
 
-    /// Opens a table, or creates it durably. See [`Database::table`](crate::Database::table).
+    /// Opens the table called `name`, or creates it durably.
+    /// See [`Database::table`](crate::Database::table).
     pub fn table(&self, name: impl AsRef<str>) -> Result<Table> {
         block_on(self.0.table(name))
     }
 
-    /// Opens a table, if there is one.
+    /// Opens the table called `name`, or returns `None` if there is no such table.
     /// See [`Database::existing_table`](crate::Database::existing_table).
     pub fn existing_table(&self, name: impl AsRef<str>) -> Result<Option<Table>> {
         block_on(self.0.existing_table(name))
     }
 
-    /// The names of the tables, in order. See [`Database::table_names`](crate::Database::table_names).
+    /// Returns the names of the tables, in order.
+    /// See [`Database::table_names`](crate::Database::table_names).
     pub fn table_names(&self) -> Result<Vec<String>> {
         block_on(self.0.table_names())
     }
 
-    /// Gives a table another name. See [`Database::rename_table`](crate::Database::rename_table).
+    /// Renames the table `from` to `to`. See [`Database::rename_table`](crate::Database::rename_table).
     pub fn rename_table(&self, from: impl AsRef<str>, to: impl AsRef<str>) -> Result<()> {
         block_on(self.0.rename_table(from, to))
     }
@@ -126,7 +128,7 @@ impl Database {
         block_on(self.0.table_stats(table))
     }
 
-    /// Makes every earlier commit durable. See [`Database::flush`](crate::Database::flush).
+    /// Waits until every earlier commit is on the disk. See [`Database::flush`](crate::Database::flush).
     pub fn flush(&self) -> Result<()> {
         block_on(self.0.flush())
     }
@@ -148,7 +150,8 @@ impl Database {
         block_on(self.0.compact())
     }
 
-    /// Writes everything out and releases the folder. See [`Database::close`](crate::Database::close).
+    /// Closes the database, which writes all changes to the disk and releases the folder's lock.
+    /// See [`Database::close`](crate::Database::close).
     pub fn close(&self) -> Result<()> {
         block_on(self.0.close())
     }

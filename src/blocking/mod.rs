@@ -1,8 +1,8 @@
-//! The same database for programs without an async runtime.
+//! A blocking API, for programs without an async runtime.
 //!
-//! Each call here runs its async twin in [`block_on`](crate::block_on), and scans are iterators. So the calls
-//! must not be made from an async task. Tables, options, values and errors are those of the async API, and
-//! `as_async` leads from a handle to anything that has no twin here.
+//! Each call here runs the async call of the same name in [`block_on`](crate::block_on), so it must not be
+//! made from an async task. Scans are iterators. Tables, options, values and errors are those of the async
+//! API. For a call that is missing here, get the async handle with `as_async`.
 //!
 //! ```
 //! use yieldstore::{Options, blocking::Database};

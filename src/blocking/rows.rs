@@ -5,7 +5,7 @@ use futures_util::{FutureExt, StreamExt};
 
 use crate::{KeyRange, Keys, Result, Scan, Value, block_on};
 
-/// A scan or a watcher as an iterator. Each item is a `Result`.
+/// A blocking iterator over a scan or a watcher. Each item is a `Result`.
 #[derive(Debug)]
 #[must_use = "an iterator reads nothing until it is advanced"]
 pub struct Iter<S>(pub(super) S);
@@ -28,22 +28,22 @@ impl<S: Stream + Unpin> Iterator for Iter<S> {
 }
 
 impl<'t> Iter<Scan<'t>> {
-    /// Keeps the keys in `range`.
+    /// Limits the scan to the keys in `range`. Call it before reading the first row.
     pub fn range(self, range: impl KeyRange) -> Self {
         Self(self.0.range(range))
     }
 
-    /// Keeps the keys that start with `prefix`.
+    /// Limits the scan to the keys that start with `prefix`. Call it before reading the first row.
     pub fn prefix(self, prefix: impl AsRef<[u8]>) -> Self {
         Self(self.0.prefix(prefix))
     }
 
-    /// Reverses the order.
+    /// Reverses the order of the scan. Call it before reading the first row.
     pub fn rev(self) -> Self {
         Self(self.0.rev())
     }
 
-    /// Gives the keys alone, and reads no large value.
+    /// Turns the scan into an iterator over the keys alone, which reads no large value.
     pub fn keys(self) -> Iter<Keys<'t>> {
         Iter(self.0.keys())
     }
@@ -58,28 +58,31 @@ impl<'t> Cursor<'t> {
         Self(cursor)
     }
 
-    /// Moves to the first row whose key is `key` or above. See [`Cursor::seek`](crate::Cursor::seek).
+    /// Moves to the first row whose key is `key` or above, and returns it.
+    /// See [`Cursor::seek`](crate::Cursor::seek).
     pub fn seek(&mut self, key: impl AsRef<[u8]>) -> Result<Option<(Value, Value)>> {
         block_on(self.0.seek(key))
     }
 
-    /// Moves to the next higher key. See [`Cursor::next`](crate::Cursor::next).
+    /// Moves to the next higher key, and returns its row. See [`Cursor::next`](crate::Cursor::next).
     #[expect(clippy::should_implement_trait, reason = "a `for` loop could not change the rows")]
     pub fn next(&mut self) -> Result<Option<(Value, Value)>> {
         block_on(self.0.next())
     }
 
-    /// Moves to the next lower key. See [`Cursor::previous`](crate::Cursor::previous).
+    /// Moves to the next lower key, and returns its row. See [`Cursor::previous`](crate::Cursor::previous).
     pub fn previous(&mut self) -> Result<Option<(Value, Value)>> {
         block_on(self.0.previous())
     }
 
-    /// Sets the value of any key, without moving. See [`Cursor::put`](crate::Cursor::put).
+    /// Sets the value of any key in the table, without moving the cursor.
+    /// See [`Cursor::put`](crate::Cursor::put).
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         block_on(self.0.put(key, value))
     }
 
-    /// Removes the row at which the cursor stands. See [`Cursor::delete`](crate::Cursor::delete).
+    /// Removes the row at which the cursor stands, and says whether it was still there.
+    /// See [`Cursor::delete`](crate::Cursor::delete).
     pub fn delete(&mut self) -> Result<bool> {
         block_on(self.0.delete())
     }

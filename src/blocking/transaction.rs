@@ -14,23 +14,23 @@ impl From<crate::Transaction> for Transaction {
 }
 
 impl Transaction {
-    /// The async transaction underneath, for reading.
+    /// Borrows the async transaction that this one wraps, for reading.
     pub fn as_async(&self) -> &crate::Transaction {
         &self.0
     }
 
-    /// The async transaction underneath, for writing.
+    /// Borrows the async transaction that this one wraps, for writing.
     pub fn as_async_mut(&mut self) -> &mut crate::Transaction {
         &mut self.0
     }
 
-    /// Turns this into the async transaction underneath.
+    /// Turns this transaction into the async one that it wraps.
     pub fn into_async(self) -> crate::Transaction {
         self.0
     }
 
-    /// An iterator over the table's rows in ascending order. Call its `range`, `prefix` or `rev` before
-    /// reading the first row.
+    /// Returns an iterator over the table's rows in ascending order of their keys. Call its `range`,
+    /// `prefix` or `rev` before reading the first row.
     pub fn scan(&self, table: &Table) -> Iter<Scan<'_>> {
         Iter::new(self.0.scan(table))
     }
@@ -40,12 +40,14 @@ impl Transaction {
         Iter::new(self.0.into_scan(table))
     }
 
-    /// A cursor in `table` that has no position yet.
+    /// Returns a cursor in `table` that has no position yet. Its first `next` gives the first row, and its
+    /// first `previous` the last.
     pub fn cursor(&mut self, table: &Table) -> Cursor<'_> {
         Cursor::new(self.0.cursor(table))
     }
 
-    /// The value of `key` as a `Read` and `Seek`, without holding it in memory.
+    /// Opens the value of `key` as a `Read` and `Seek`, without holding all of it in memory. It returns
+    /// `None` if the table has no such key.
     pub fn open_value(
         &self,
         table: &Table,
@@ -80,7 +82,7 @@ impl Transaction {
         })
     }
 
-    /// Passes the latest value of `key` to `change`, stores the result, and returns the value from before.
+    /// Passes the latest value of `key` to `change`, stores the result, and returns the previous value.
     /// See [`Transaction::update`](crate::Transaction::update).
     pub fn update<V: AsRef<[u8]>>(
         &mut self,
@@ -91,7 +93,8 @@ impl Transaction {
         block_on(self.0.update(table, key, change))
     }
 
-    /// Marks the writes so far, for [`rollback_to`](Self::rollback_to).
+    /// Marks the current point in the transaction, so that [`rollback_to`](Self::rollback_to) can undo the
+    /// writes that come after it.
     #[must_use]
     pub fn savepoint(&mut self) -> Savepoint {
         self.0.savepoint()
@@ -102,33 +105,35 @@ impl Transaction {
         self.0.set_durability(durability);
     }
 
-    /// The value of `key`. See [`Transaction::get`](crate::Transaction::get).
+    /// Returns the value of `key`, or `None` if the table has no such key.
+    /// See [`Transaction::get`](crate::Transaction::get).
     pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         block_on(self.0.get(table, key))
     }
 
-    /// The values of `keys`, in their order.
+    /// Returns the values of `keys`, in their order.
     /// See [`Transaction::get_many`](crate::Transaction::get_many).
     pub fn get_many(&self, table: &Table, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Value>>> {
         block_on(self.0.get_many(table, keys))
     }
 
-    /// The length of the value of `key`. See [`Transaction::value_len`](crate::Transaction::value_len).
+    /// Returns the length in bytes of the value of `key`, if it has one.
+    /// See [`Transaction::value_len`](crate::Transaction::value_len).
     pub fn value_len(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<usize>> {
         block_on(self.0.value_len(table, key))
     }
 
-    /// The row with the lowest key. See [`Transaction::first`](crate::Transaction::first).
+    /// Returns the row with the lowest key. See [`Transaction::first`](crate::Transaction::first).
     pub fn first(&self, table: &Table) -> Result<Option<(Value, Value)>> {
         block_on(self.0.first(table))
     }
 
-    /// The row with the highest key. See [`Transaction::last`](crate::Transaction::last).
+    /// Returns the row with the highest key. See [`Transaction::last`](crate::Transaction::last).
     pub fn last(&self, table: &Table) -> Result<Option<(Value, Value)>> {
         block_on(self.0.last(table))
     }
 
-    /// The number of rows in `range`. See [`Transaction::count`](crate::Transaction::count).
+    /// Counts the rows in `range`. See [`Transaction::count`](crate::Transaction::count).
     pub fn count(&self, table: &Table, range: impl KeyRange) -> Result<u64> {
         block_on(self.0.count(table, range))
     }
@@ -170,7 +175,7 @@ impl Transaction {
         block_on(self.0.delete_range(table, range))
     }
 
-    /// Removes the rows that `keep` rejects, and counts them.
+    /// Removes the rows in `range` for which `keep` returns `false`, and counts them.
     /// See [`Transaction::retain`](crate::Transaction::retain).
     pub fn retain(
         &mut self,
@@ -193,7 +198,7 @@ impl Transaction {
         block_on(self.0.pop_last(table))
     }
 
-    /// Reads a row and claims it.
+    /// Returns the value of `key`, and keeps other transactions from writing that key until this one ends.
     /// See [`Transaction::get_for_update`](crate::Transaction::get_for_update).
     pub fn get_for_update(
         &mut self,
@@ -203,24 +208,26 @@ impl Transaction {
         block_on(self.0.get_for_update(table, key))
     }
 
-    /// Waits for a row, claims it and reads it. See [`Transaction::lock`](crate::Transaction::lock).
+    /// Waits until no other transaction holds `key`, locks it against other writers, and returns its latest
+    /// value. See [`Transaction::lock`](crate::Transaction::lock).
     pub fn lock(&mut self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         block_on(self.0.lock(table, key))
     }
 
-    /// Undoes the writes since a savepoint.
+    /// Undoes the writes made since `savepoint`.
     /// See [`Transaction::rollback_to`](crate::Transaction::rollback_to).
     pub fn rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
         block_on(self.0.rollback_to(savepoint))
     }
 
-    /// Makes the writes visible and, by default, durable.
+    /// Makes the transaction's writes visible and, by default, waits until they are on the disk.
     /// See [`Transaction::commit`](crate::Transaction::commit).
     pub fn commit(self) -> Result<()> {
         block_on(self.0.commit())
     }
 
-    /// Undoes the writes. See [`Transaction::rollback`](crate::Transaction::rollback).
+    /// Ends the transaction and undoes its writes.
+    /// See [`Transaction::rollback`](crate::Transaction::rollback).
     pub fn rollback(self) -> Result<()> {
         block_on(self.0.rollback())
     }

@@ -15,7 +15,7 @@ pub struct TypedTable<K, V>(crate::TypedTable<K, V>);
 pub struct TypedCursor<'t, K, V>(crate::TypedCursor<'t, K, V>);
 
 impl Database {
-    /// Opens or creates a table with these types.
+    /// Opens or creates a table with keys of type `K` and values of type `V`.
     /// See [`Database::typed_table`](crate::Database::typed_table).
     pub fn typed_table<K, V>(&self, name: impl AsRef<str>) -> Result<TypedTable<K, V>>
     where
@@ -33,12 +33,12 @@ impl<K, V> From<crate::TypedTable<K, V>> for TypedTable<K, V> {
 }
 
 impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTable<K, V> {
-    /// The async handle of this table.
+    /// Returns the async handle of this table, which has the calls that this type lacks.
     pub fn as_async(&self) -> &crate::TypedTable<K, V> {
         &self.0
     }
 
-    /// An iterator over the rows in `range`, which is `..` for all.
+    /// Returns an iterator over the rows whose keys are in `range`. Pass `..` for all rows.
     pub fn range<'t>(
         &self,
         tx: &'t Transaction,
@@ -47,8 +47,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         self.0.range(tx.as_async(), range).map(Iter::new)
     }
 
-    /// An iterator over the rows whose key begins with `fields`. See
-    /// [`TypedTable::starting_with`](crate::TypedTable::starting_with).
+    /// Returns an iterator over the rows whose key begins with `fields`.
+    /// See [`TypedTable::starting_with`](crate::TypedTable::starting_with).
     pub fn starting_with<'t, P: Serialize + ?Sized>(
         &self,
         tx: &'t Transaction,
@@ -60,12 +60,13 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         self.0.starting_with(tx.as_async(), fields).map(Iter::new)
     }
 
-    /// A cursor that has no position yet.
+    /// Returns a cursor that has no position yet. Its first `next` gives the first row, and its first
+    /// `previous` the last.
     pub fn cursor<'t>(&self, tx: &'t mut Transaction) -> TypedCursor<'t, K, V> {
         TypedCursor(self.0.cursor(tx.as_async_mut()))
     }
 
-    /// An iterator that waits for each later commit in `range`.
+    /// Returns an iterator that waits for each later commit which writes a key in `range`.
     /// See [`TypedTable::watch`](crate::TypedTable::watch).
     pub fn watch(&self, db: &Database, range: impl RangeBounds<K>) -> Result<Iter<Watcher<K, V>>>
     where
@@ -75,12 +76,14 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         block_on(self.0.watch(db.as_async(), range)).map(Iter::new)
     }
 
-    /// The value of `key`. See [`TypedTable::get`](crate::TypedTable::get).
+    /// Returns the value of `key`, or `None` if the table has no such key.
+    /// See [`TypedTable::get`](crate::TypedTable::get).
     pub fn get(&self, tx: &Transaction, key: &K) -> Result<Option<V>> {
         block_on(self.0.get(tx.as_async(), key))
     }
 
-    /// The value of a borrowed key. See [`TypedTable::get_by`](crate::TypedTable::get_by).
+    /// Returns the value of a key that is given in its borrowed form, such as a `&str` for a `String`.
+    /// See [`TypedTable::get_by`](crate::TypedTable::get_by).
     pub fn get_by(
         &self,
         tx: &Transaction,
@@ -89,22 +92,23 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         block_on(self.0.get_by(tx.as_async(), key))
     }
 
-    /// The values of `keys`, in their order. See [`TypedTable::get_many`](crate::TypedTable::get_many).
+    /// Returns the values of `keys`, in their order.
+    /// See [`TypedTable::get_many`](crate::TypedTable::get_many).
     pub fn get_many(&self, tx: &Transaction, keys: &[K]) -> Result<Vec<Option<V>>> {
         block_on(self.0.get_many(tx.as_async(), keys))
     }
 
-    /// The row with the lowest key. See [`TypedTable::first`](crate::TypedTable::first).
+    /// Returns the row with the lowest key. See [`TypedTable::first`](crate::TypedTable::first).
     pub fn first(&self, tx: &Transaction) -> Result<Option<(K, V)>> {
         block_on(self.0.first(tx.as_async()))
     }
 
-    /// The row with the highest key. See [`TypedTable::last`](crate::TypedTable::last).
+    /// Returns the row with the highest key. See [`TypedTable::last`](crate::TypedTable::last).
     pub fn last(&self, tx: &Transaction) -> Result<Option<(K, V)>> {
         block_on(self.0.last(tx.as_async()))
     }
 
-    /// The number of rows in `range`. See [`TypedTable::count`](crate::TypedTable::count).
+    /// Counts the rows in `range`. See [`TypedTable::count`](crate::TypedTable::count).
     pub fn count(&self, tx: &Transaction, range: impl RangeBounds<K>) -> Result<u64> {
         block_on(self.0.count(tx.as_async(), range))
     }
@@ -114,7 +118,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         block_on(self.0.put(tx.as_async_mut(), key, value))
     }
 
-    /// Sets the value of a borrowed key. See [`TypedTable::put_by`](crate::TypedTable::put_by).
+    /// Sets the value of a key that is given in its borrowed form, such as a `&str` for a `String`.
+    /// See [`TypedTable::put_by`](crate::TypedTable::put_by).
     pub fn put_by(
         &self,
         tx: &mut Transaction,
@@ -129,7 +134,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         block_on(self.0.put_many(tx.as_async_mut(), rows))
     }
 
-    /// Passes the latest value of `key` to `change`, stores the result, and returns the value from before.
+    /// Passes the latest value of `key` to `change`, stores the result, and returns the previous value.
     /// See [`TypedTable::update`](crate::TypedTable::update).
     pub fn update(
         &self,
@@ -146,7 +151,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         block_on(self.0.delete(tx.as_async_mut(), key))
     }
 
-    /// Removes a borrowed key. See [`TypedTable::delete_by`](crate::TypedTable::delete_by).
+    /// Removes a key that is given in its borrowed form, such as a `&str` for a `String`, and says whether
+    /// it was there. See [`TypedTable::delete_by`](crate::TypedTable::delete_by).
     pub fn delete_by(
         &self,
         tx: &mut Transaction,
@@ -167,7 +173,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         block_on(self.0.delete_range(tx.as_async_mut(), range))
     }
 
-    /// Removes the rows that `keep` rejects, and counts them.
+    /// Removes the rows in `range` for which `keep` returns `false`, and counts them.
     /// See [`TypedTable::retain`](crate::TypedTable::retain).
     pub fn retain(
         &self,
@@ -192,41 +198,44 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
 }
 
 impl<'t, K, V> Iter<TypedScan<'t, K, V>> {
-    /// Reverses the order.
+    /// Reverses the order of the scan. Call it before reading the first row.
     pub fn rev(self) -> Self {
         Self(self.0.rev())
     }
 
-    /// Gives the keys alone, and neither reads nor decodes the values.
+    /// Turns the scan into an iterator over the keys alone, which does not decode the values.
     pub fn keys(self) -> Iter<TypedKeys<'t, K, V>> {
         Iter(self.0.keys())
     }
 }
 
 impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedCursor<'_, K, V> {
-    /// Moves to the first row whose key is `key` or above.
+    /// Moves to the first row whose key is `key` or above, and returns it.
     /// See [`TypedCursor::seek`](crate::TypedCursor::seek).
     pub fn seek(&mut self, key: &K) -> Result<Option<(K, V)>> {
         block_on(self.0.seek(key))
     }
 
-    /// Moves to the next higher key. See [`TypedCursor::next`](crate::TypedCursor::next).
+    /// Moves to the next higher key, and returns its row.
+    /// See [`TypedCursor::next`](crate::TypedCursor::next).
     #[expect(clippy::should_implement_trait, reason = "a `for` loop could not change the rows")]
     pub fn next(&mut self) -> Result<Option<(K, V)>> {
         block_on(self.0.next())
     }
 
-    /// Moves to the next lower key. See [`TypedCursor::previous`](crate::TypedCursor::previous).
+    /// Moves to the next lower key, and returns its row.
+    /// See [`TypedCursor::previous`](crate::TypedCursor::previous).
     pub fn previous(&mut self) -> Result<Option<(K, V)>> {
         block_on(self.0.previous())
     }
 
-    /// Sets the value of any key, without moving. See [`TypedCursor::put`](crate::TypedCursor::put).
+    /// Sets the value of any key in the table, without moving the cursor.
+    /// See [`TypedCursor::put`](crate::TypedCursor::put).
     pub fn put(&mut self, key: &K, value: &V) -> Result<()> {
         block_on(self.0.put(key, value))
     }
 
-    /// Removes the row at which the cursor stands.
+    /// Removes the row at which the cursor stands, and says whether it was still there.
     /// See [`TypedCursor::delete`](crate::TypedCursor::delete).
     pub fn delete(&mut self) -> Result<bool> {
         block_on(self.0.delete())

@@ -22,12 +22,12 @@ impl<'t> ValueReader<'t> {
         Self(reader)
     }
 
-    /// The length in bytes.
+    /// Returns the length of the value in bytes.
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    /// Whether the length is zero.
+    /// Says whether the value has no bytes.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -141,8 +141,9 @@ impl fmt::Display for Description {
 }
 
 impl Database {
-    /// What the database has recorded about the table called `name`, if there is one: the types, the
-    /// codec and the key layout of a typed table. It is empty for a table of bytes.
+    /// Returns the description of the table called `name`, or `None` if there is no such table. For a typed
+    /// table, that is a text which records its types, its codec and the layout of its keys. For a table of
+    /// bytes it is empty.
     ///
     /// Pass it to [`table_described_as`](Self::table_described_as) when you copy rows as bytes.
     ///
@@ -160,11 +161,11 @@ impl Database {
         Ok(self.find_table(name.as_ref()).await?.map(|(_, description)| description))
     }
 
-    /// Opens or creates the table called `name`, to take the rows of a table that has this
-    /// [description](Self::table_description).
+    /// Opens or creates the table called `name`, so that you can copy into it, as bytes, the rows of a
+    /// table that has the given [description](Self::table_description).
     ///
-    /// A new table gets the description, and so does an empty one that has none. A typed table that
-    /// would misread those rows is [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
+    /// A new table gets the description, and so does an empty one that has none. If the table is typed and
+    /// would misread those rows, the call fails with [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
     pub async fn table_described_as(
         &self,
         name: impl AsRef<str>,

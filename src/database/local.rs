@@ -3,16 +3,17 @@
 use crate::{Database, JoinHandle};
 
 impl Database {
-    /// Calls `make` on one worker, and runs the future that it returns there, as a glommio task. It needs
-    /// the crate's `glommio` feature. Workers are numbered from 0 up to [`workers`](Self::workers).
+    /// Starts a *local task*, which is a glommio task that stays on one worker thread. It calls `make` on
+    /// that worker, and runs the future that `make` returns. Workers are numbered from 0 to one less than
+    /// [`workers`](Self::workers). It needs the crate's `glommio` feature.
     ///
     /// The future need not be `Send`. It may use the sockets, timers and channels of
     /// [`glommio`](crate::glommio), and start more tasks with it. Its transactions, their page reads and
     /// their log writes all happen on that worker. It must not block the thread.
     ///
-    /// Local tasks run in a glommio task queue with 1,000 shares, and the engine and the tasks of
-    /// [`spawn`](Self::spawn) in another with as many. Queues take turns every 500 microseconds. For other
-    /// priorities, make further queues with glommio.
+    /// Local tasks run in a glommio task queue with 1,000 shares. The engine and the tasks of
+    /// [`spawn`](Self::spawn) run in another queue with as many, and the queues take turns every 500
+    /// microseconds. For other priorities, make further queues with glommio.
     ///
     /// The task is dropped if the database closes first, which cancels the glommio tasks whose handles it
     /// holds. A panic in it becomes an error of its handle. glommio does not catch a panic in a task that

@@ -146,7 +146,7 @@ impl Database {
         JoinHandle::new(self.0.handle.derive(|handle| handle.runtime().spawn(future)))
     }
 
-    /// The database's folder, as it was given to the open.
+    /// Returns the path of the database's folder, as it was given when the database was opened.
     pub fn path(&self) -> &Path {
         &self.0.path
     }
@@ -160,7 +160,7 @@ impl Database {
         Ok(())
     }
 
-    /// The number of worker threads that serve this database.
+    /// Returns the number of worker threads that serve this database.
     pub fn workers(&self) -> usize {
         self.0.workers
     }
@@ -180,8 +180,9 @@ impl Database {
 
     /// Copies the database as it is at one moment into a new or empty folder, while writers go on.
     ///
-    /// On return the copy is durable, and opens as a database. An unfinished one refuses to open, and
-    /// the next backup to its folder replaces it. It takes another 16 MiB of memory meanwhile.
+    /// When it returns, the copy is on the disk and can be opened as a database. An unfinished copy cannot
+    /// be opened, and the next backup to its folder replaces it. A backup takes another 16 MiB of memory
+    /// while it runs.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -201,8 +202,8 @@ impl Database {
         self.handle()?.backup(options.start_runtime()?, path).await.map_err(Error::from_inner)
     }
 
-    /// Packs the rows and gives the free part of every file back to the file system, in place and
-    /// while other transactions go on.
+    /// Shrinks the database's files, by packing the rows and giving the free space back to the file system.
+    /// It works in place, while other transactions go on.
     ///
     /// Data that an open transaction can still see is kept. A large value is moved by writing it again,
     /// which can give another writer of the same row a conflict.
@@ -237,8 +238,9 @@ impl Database {
         self.handle()?.close().await.map_err(Error::from_inner)
     }
 
-    /// The problems that were found while opening the database and did not stop it, such as the discarded
-    /// end of a log. Each is also reported through `tracing`. After a clean close there are normally none.
+    /// Returns the problems that were found while opening the database and did not stop it, such as the
+    /// discarded end of a log. Each is also reported through `tracing`. After a clean close there are
+    /// normally none.
     pub fn warnings(&self) -> &[Warning] {
         &self.0.warnings
     }

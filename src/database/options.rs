@@ -87,8 +87,9 @@ impl Options {
         Self { cache_size: Some(bytes), ..self }
     }
 
-    /// Adds slower memory on another NUMA node between the cache and the disk. A node that does not
-    /// exist or is too small is [`InvalidInput`](crate::ErrorKind::InvalidInput).
+    /// Adds a second, slower cache on another NUMA node, between the main cache and the disk. If the node
+    /// does not exist or is too small, the open fails with
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput).
     pub fn far_memory(self, far_memory: FarMemory) -> Self {
         Self { far_memory: Some(far_memory), ..self }
     }
@@ -131,10 +132,12 @@ impl Options {
         Self { create, ..self }
     }
 
-    /// With `true`, the open changes no byte, and works on a read-only mount. Many processes can have a
-    /// database open like this, while none has it open for writing.
+    /// Sets whether the database is opened only for reading, which is off by default. A read-only open
+    /// changes no file, and works on a read-only mount. Many processes can have a database open in this
+    /// way, as long as none has it open for writing.
     ///
-    /// A database that was not closed is refused as [`NeedsRecovery`](crate::ErrorKind::NeedsRecovery).
+    /// If the database was not closed, a read-only open fails with
+    /// [`NeedsRecovery`](crate::ErrorKind::NeedsRecovery).
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -148,13 +151,14 @@ impl Options {
         Self { read_only, ..self }
     }
 
-    /// With `true`, the open is read-only and gets as far as it can in a database that is damaged or
-    /// was not closed. It changes no byte. Use it to copy data out when an ordinary open fails.
+    /// Sets whether to open the database for a salvage, which is off by default. A salvage is a read-only
+    /// open that reads as much as it can of a database that is damaged or was not closed. It changes no
+    /// file. Use it to copy data out when an ordinary open fails.
     ///
-    /// It applies whatever is readable in the log to temporary copies of the pages, which lie in
-    /// [`std::env::temp_dir`]. What it shows is exact unless [`Database::warnings`] has one of the kind
-    /// [`Damage`](crate::WarningKind::Damage), which says what is doubtful. Read the tables with
-    /// [`Transaction::salvage`](crate::Transaction::salvage).
+    /// It replays whatever is readable in the log on temporary copies of the pages, which it keeps in
+    /// [`std::env::temp_dir`]. The data that it shows is correct unless [`Database::warnings`] has a
+    /// warning of the kind [`Damage`](crate::WarningKind::Damage), which says what may be wrong. Read the
+    /// tables with [`Transaction::salvage`](crate::Transaction::salvage).
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -172,12 +176,13 @@ impl Options {
         Self { salvage, ..self }
     }
 
-    /// With `true`, the `yieldstore` tool can read, check and back up the database while this process has it
-    /// open. It needs the crate's `inspect` feature, and is off by default.
+    /// Sets whether the `yieldstore` tool can read, check and back up the database while this process has
+    /// it open. It needs the crate's `inspect` feature, and is off by default.
     ///
-    /// The open makes a Unix socket named `socket` in the database's folder, which only this process's user and
-    /// root can use. No request changes the database. A backup is written by this process, with its rights. A
-    /// read-only open makes no socket, since the tool can open the database beside it.
+    /// The open creates a Unix socket named `socket` in the database's folder, which only this process's
+    /// user and root can use. No request changes the database. A backup is written by this process, with
+    /// its permissions. A read-only open creates no socket, since the tool can then open the database
+    /// itself.
     #[cfg(feature = "inspect")]
     pub fn inspectable(self, inspectable: bool) -> Self {
         Self { inspectable, ..self }

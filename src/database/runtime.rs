@@ -7,7 +7,8 @@ use yieldstore_txn::MAX_LOGS;
 
 use crate::{Error, Result};
 
-/// Worker threads for [`Options::runtime`](crate::Options::runtime). Clones share them.
+/// A set of worker threads that several databases can share, through
+/// [`Options::runtime`](crate::Options::runtime). Clones refer to the same threads.
 ///
 /// Each database keeps its own cache, logs and tasks. The threads end when the last clone is dropped
 /// and the last database on them is closed.

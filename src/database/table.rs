@@ -23,12 +23,12 @@ impl Table {
         Self { database, state, name: name.into() }
     }
 
-    /// The name that the table had when the handle was made.
+    /// Returns the name that the table had when this handle was made.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// Whether the table [compresses](Database::set_compression) the values that are written now.
+    /// Says whether the table [compresses](Database::set_compression) the values that are written now.
     pub fn is_compressed(&self) -> bool {
         self.state.is_compressed()
     }
@@ -68,7 +68,7 @@ impl Database {
         Ok(self.open_table(name.as_ref(), true).await?.expect("it is created"))
     }
 
-    /// Opens the table called `name`, if there is one.
+    /// Opens the table called `name`, or returns `None` if there is no such table.
     pub async fn existing_table(&self, name: impl AsRef<str>) -> Result<Option<Table>> {
         self.open_table(name.as_ref(), false).await
     }
@@ -78,7 +78,7 @@ impl Database {
         Ok(state.map(|(state, _)| Table::new(self.id(), state, name)))
     }
 
-    /// The names of the tables, in order.
+    /// Returns the names of the tables, in order.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -113,9 +113,9 @@ impl Database {
     /// Turns the compression of values on or off for the table called `name`, and stores that setting
     /// durably. It is off for a new table.
     ///
-    /// It applies to the values that are written from now on, and those from before stay readable. It
-    /// needs the crate's `compression` feature, and so does reading such a value. Without that, both are
-    /// [`InvalidInput`](crate::ErrorKind::InvalidInput).
+    /// The setting applies to the values that are written from now on, and earlier ones stay readable.
+    /// Turning it on needs the crate's `compression` feature, and so does reading a compressed value.
+    /// Without the feature, both fail with [`InvalidInput`](crate::ErrorKind::InvalidInput).
     ///
     /// Each value of 32 bytes to 1 MiB is compressed on its own with Zstandard, if that saves an eighth. A
     /// dictionary is trained on the first 256 KiB of values, so small rows that are alike compress too.

@@ -10,7 +10,8 @@ use yieldstore_runtime::ProcessBound;
 
 use crate::{Error, Result};
 
-/// The result of a task from [`Database::spawn`](crate::Database::spawn). Dropping it lets the task run on.
+/// A future for the result of a task from [`Database::spawn`](crate::Database::spawn). If you drop it, the
+/// task keeps running.
 ///
 /// It gives [`Panicked`](crate::ErrorKind::Panicked) if the task panics, and
 /// [`Closed`](crate::ErrorKind::Closed) if the database closes before the task ends.

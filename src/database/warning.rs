@@ -4,8 +4,9 @@ use std::fmt;
 
 use yieldstore_runtime as inner;
 
-/// Something that an open found wrong and got past, from [`Database::warnings`](crate::Database::warnings).
-/// Its message says what was found and what follows from it.
+/// A problem that was found while opening a database and did not stop the open, from
+/// [`Database::warnings`](crate::Database::warnings). Its message says what was found and what follows from
+/// it.
 #[derive(Clone)]
 pub struct Warning(inner::Warning);
 
@@ -30,7 +31,7 @@ impl Warning {
         Self(inner)
     }
 
-    /// The class of this warning.
+    /// Returns the class of this warning.
     pub fn kind(&self) -> WarningKind {
         match self.0.kind {
             inner::WarningKind::LogTailDiscarded => WarningKind::LogTailDiscarded,

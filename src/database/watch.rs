@@ -24,7 +24,7 @@ pub enum Event<K = Value, V = Value> {
     Lagged,
 }
 
-/// What a commit has left at one key.
+/// What a commit did to one key, as reported in [`Event::Commit`].
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub enum Change<K = Value, V = Value> {
     /// The commit set the key to this value.
@@ -32,12 +32,12 @@ pub enum Change<K = Value, V = Value> {
     /// The commit set the key to a value of over 64 KiB, which the event leaves out. Read it in a
     /// transaction, which may see a later value.
     PutLarge(K),
-    /// The commit left the key without a value.
+    /// The commit deleted the key, or otherwise left it without a value.
     Delete(K),
 }
 
 impl<K, V> Change<K, V> {
-    /// The key that was written.
+    /// Returns the key that was written.
     pub fn key(&self) -> &K {
         let (Self::Put(key, _) | Self::PutLarge(key) | Self::Delete(key)) = self;
         key
@@ -55,11 +55,12 @@ pub struct Watcher<K = Value, V = Value>(Option<ProcessBound<Events<K, V>>>);
 type Events<K, V> = BoxStream<'static, Result<Event<K, V>>>;
 
 impl Database {
-    /// Reports every later commit that writes a key in `range`, which is `..` for the whole table.
+    /// Returns a stream of every later commit that writes a key in `range`. Pass `..` for the whole table.
     ///
-    /// Commits arrive in their order, and only once they are durable. A transaction that begins after this call
-    /// has returned, together with the watcher, misses no commit. Some may show up in both. A row that is only
-    /// locked, or is written with the value that it had, may be reported too.
+    /// Commits arrive in their order, and only once they are on the disk. If you begin a transaction after
+    /// this call has returned, every commit is either visible to that transaction or reported by the
+    /// watcher, and some may be both. A row that is only locked, or is written with the value that it had,
+    /// may be reported too.
     ///
     /// No writer waits for a watcher. Each watcher queues up to 4 MiB of changes. It gets [`Event::Lagged`]
     /// in place of commits that do not fit, in place of a bulk load, and in place of a commit that was
@@ -85,7 +86,8 @@ impl Database {
         self.watch_as(table, Interval::of_range(&range), Ok).await
     }
 
-    /// Watches the keys that start with `prefix`, as [`watch`](Self::watch) does a range.
+    /// Returns a stream of every later commit that writes a key which starts with `prefix`. See
+    /// [`watch`](Self::watch) for what the stream guarantees.
     pub async fn watch_prefix(&self, table: &Table, prefix: impl AsRef<[u8]>) -> Result<Watcher> {
         self.watch_as(table, Interval::of_prefix(prefix.as_ref()), Ok).await
     }

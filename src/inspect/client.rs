@@ -19,7 +19,7 @@ const MAX_REPLY_BYTES: usize = MAX_VALUE_LEN + (1 << 20);
 /// Reads, checks and backs up a database that this or another process has open. The `yieldstore` tool is built
 /// on it. It needs the crate's `inspect` feature, and its calls block their thread.
 ///
-/// All the rows that one inspector reads are of one snapshot, which it takes when it first reads any.
+/// An inspector reads all rows from one snapshot, which it takes when it first reads a row.
 ///
 /// ```
 /// use yieldstore::{Inspector, Options, block_on};
@@ -39,7 +39,7 @@ enum Link {
     Remote(BufReader<UnixStream>),
 }
 
-/// Which rows [`Inspector::read_rows`] gives. The default is all of them, in ascending order.
+/// Selects the rows that [`Inspector::read_rows`] reads. The default is all of them, in ascending order.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct RowQuery {
@@ -51,14 +51,14 @@ pub struct RowQuery {
     pub to: Option<Vec<u8>>,
     /// Whether the highest key comes first.
     pub reverse: bool,
-    /// Whether the values are left empty.
+    /// Whether to read only the keys, and pass an empty value with each.
     pub keys_only: bool,
-    /// The most rows to give.
+    /// The maximum number of rows to read. `None` sets no limit.
     pub limit: Option<u64>,
 }
 
 impl Inspector {
-    /// An inspector of a database that this process has open.
+    /// Returns an inspector for a database that this process has open.
     pub fn new(db: &Database) -> Self {
         Self(Link::Local(Box::new(Session::new(db.clone()))))
     }
@@ -80,7 +80,7 @@ impl Inspector {
         inspector.items(wire::HELLO, &[wire::VERSION]).map(|_| Some(inspector))
     }
 
-    /// The names of the tables, in order.
+    /// Returns the names of the tables, in order.
     pub fn table_names(&mut self) -> Result<Vec<String>> {
         self.items(wire::TABLES, &[])?.into_iter().map(text).collect()
     }
@@ -99,7 +99,8 @@ impl Inspector {
         Ok(TableStats { rows, leaf_bytes, leaf_fill: f64::from_bits(fill), large_value_bytes })
     }
 
-    /// The length of the file that holds the rows.
+    /// Returns the size in bytes of the data file, as [`Stats::data_bytes`](crate::Stats::data_bytes)
+    /// counts it.
     pub fn data_bytes(&mut self) -> Result<u64> {
         self.numbers(wire::DATA_BYTES, &[]).map(|[bytes]| bytes)
     }

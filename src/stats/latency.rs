@@ -20,12 +20,12 @@ use yieldstore_runtime::LatencyCounts;
 pub struct Latency(pub(crate) LatencyCounts);
 
 impl Latency {
-    /// The number of operations that have been measured.
+    /// Returns the number of operations that have been measured.
     pub fn count(&self) -> u64 {
         self.0.0.iter().sum()
     }
 
-    /// The total time that the measured operations took.
+    /// Returns the total time that the measured operations took.
     pub fn sum(&self) -> Duration {
         self.0.1
     }

@@ -20,7 +20,7 @@ pub struct Stats {
     pub predicted_hits: u64,
     /// Pages that were moved within the cache to the place where the database looks for them first.
     pub pages_moved: u64,
-    /// The hits that found the page in [far memory](crate::FarMemory).
+    /// The page accesses that found the page in [far memory](crate::FarMemory). They count as `hits` too.
     pub far_hits: u64,
     /// Pages that moved from far memory to the cache.
     pub promotions: u64,
@@ -34,7 +34,7 @@ pub struct Stats {
     /// Page reads that have been started and whose pages are not ready yet, whether they wait for the
     /// kernel, are in it, or wait to be checked.
     pub reads_in_flight: u64,
-    /// The most that `reads_in_flight` has been.
+    /// The highest number of page reads that have been in flight at once.
     pub peak_reads_in_flight: u64,
     /// Successful commits, read-only ones included.
     pub commits: u64,
@@ -53,7 +53,8 @@ pub struct Stats {
     /// The snapshots of transactions that have stayed open so long that the cleanup of row versions no
     /// longer waits for them. The versions that they can see are copied to an archive first.
     pub old_snapshots: u64,
-    /// The bytes of the row versions that have been archived for `old_snapshots`.
+    /// The bytes of the row versions that have been copied to the archive for the long-lived transactions
+    /// that [`old_snapshots`](Self::old_snapshots) counts.
     pub archive_bytes: u64,
     /// How long the oldest transaction that has written has stayed open while others wrote.
     pub writer_lag: Duration,
@@ -116,7 +117,7 @@ pub struct TableStats {
     pub rows: u64,
     /// The bytes of the pages that hold the rows, which are the leaves of the table's B-tree.
     pub leaf_bytes: u64,
-    /// The mean share that is in use of the pages that `leaf_bytes` counts, from 0 to 1.
+    /// How full the pages that hold the rows are on average, from 0 to 1.
     pub leaf_fill: f64,
     /// The bytes of the pages that hold large values, meaning those too large to be stored in one page with
     /// their keys.

@@ -32,7 +32,8 @@ impl<'k> RowKeys<'k> {
 }
 
 impl Transaction {
-    /// Sets the values of many keys, which may come in any order. Of two rows with one key, the later counts.
+    /// Sets the values of many keys, which may come in any order. If a key appears twice, its later value
+    /// wins.
     ///
     /// Their page reads overlap, and the rows of one page are written together. So this is several times
     /// faster than one [`put`](Self::put) after another, above all in a table that is larger than the cache.

@@ -33,7 +33,8 @@ impl Transaction {
         self.inner()?.get_with(tree, &row_key(key.as_ref()), read).await.map_err(Error::from_inner)
     }
 
-    /// Calls `read` once for each of `keys`, with its position and its value. The lookups overlap as those of
+    /// Looks up many keys, and calls `read` once for each with its index in `keys` and its value as a
+    /// slice, or `None` if there is no such key. The lookups overlap as those of
     /// [`get_many`](Self::get_many) do, and the calls come in no particular order.
     ///
     /// ```

@@ -47,24 +47,25 @@ impl Transaction {
 }
 
 impl BulkLoader<'_> {
-    /// Adds a row.
+    /// Adds a row, whose key must be greater than that of the previous row.
     ///
-    /// A key that is not above the last one is [`InvalidInput`](crate::ErrorKind::InvalidInput). That
-    /// leaves the loader as it was, and so does a key or value that is too large. After any other error,
-    /// or if the future is dropped, the loader is of no more use.
+    /// A key that is out of order gives [`InvalidInput`](crate::ErrorKind::InvalidInput). That leaves the
+    /// loader as it was, and so does a key or value that is too large. After any other error, or if the
+    /// future is dropped, the loader cannot be used any more.
     #[inline]
     pub async fn push(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.owner.check().map_err(Error::from_inner)?;
         self.inner.push(key.as_ref(), value.as_ref()).await.map_err(Error::from_inner)
     }
 
-    /// Adds a row whose value comes in pieces. The loader can go on only once the writer is finished.
+    /// Adds a row whose value you write in pieces, through the writer that this returns. The loader can go
+    /// on only once that writer is finished.
     pub fn create_value(&mut self, key: impl AsRef<[u8]>) -> Result<ValueWriter<'_>> {
         self.owner.check().map_err(Error::from_inner)?;
         self.inner.create_value(key.as_ref()).map(ValueWriter::new).map_err(Error::from_inner)
     }
 
-    /// Whether `key` is above the last one, and so may come next.
+    /// Says whether `key` is greater than the key of the previous row, and so may come next.
     pub fn accepts(&self, key: impl AsRef<[u8]>) -> bool {
         self.inner.accepts(key.as_ref())
     }
@@ -72,8 +73,8 @@ impl BulkLoader<'_> {
     /// Finishes the load, and returns the number of rows. They are now among the transaction's writes, and
     /// the transaction can go on or commit.
     ///
-    /// It is a [`Conflict`](crate::ErrorKind::Conflict) if another transaction has written to the table
-    /// since this one began.
+    /// It fails with [`Conflict`](crate::ErrorKind::Conflict) if another transaction has written to the
+    /// table since this one began.
     pub async fn finish(self) -> Result<u64> {
         self.owner.check().map_err(Error::from_inner)?;
         self.inner.finish().await.map_err(Error::from_inner)

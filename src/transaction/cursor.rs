@@ -56,8 +56,8 @@ enum Direction {
 }
 
 impl Transaction {
-    /// A cursor in `table` that has no position yet. Its first [`next`](Cursor::next) gives the first row, and
-    /// its first [`previous`](Cursor::previous) the last.
+    /// Returns a cursor in `table` that has no position yet. Its first [`next`](Cursor::next) gives the
+    /// first row, and its first [`previous`](Cursor::previous) the last.
     pub fn cursor(&mut self, table: &Table) -> Cursor<'_> {
         Cursor {
             transaction: self,
@@ -90,7 +90,8 @@ impl Cursor<'_> {
         self.step(Direction::Descending).await
     }
 
-    /// The key at which the cursor stands, even if that row has been deleted since.
+    /// Returns the key at which the cursor stands, even if that row has been deleted since. It is `None`
+    /// before the first move, and after the cursor has moved past either end.
     pub fn key(&self) -> Option<&[u8]> {
         if let Position::At(key) = &self.position { Some(key) } else { None }
     }
@@ -110,7 +111,8 @@ impl Cursor<'_> {
     }
 
     /// Removes the row at which the cursor stands, and says whether it was still there. The cursor stays at
-    /// that key. A cursor that stands at no key is [`InvalidInput`](crate::ErrorKind::InvalidInput).
+    /// that key. If it stands at no key, the call fails with
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput).
     pub async fn delete(&mut self) -> Result<bool> {
         let Position::At(key) = &self.position else {
             let message = "the cursor stands at no row; move it with seek, next or previous first";
@@ -119,7 +121,7 @@ impl Cursor<'_> {
         self.transaction.delete(&self.table, key).await
     }
 
-    /// The cursor's transaction, for any other read or write between two moves.
+    /// Borrows the cursor's transaction, for any other read or write between two moves.
     pub fn transaction(&mut self) -> &mut Transaction {
         self.forget_rows_ahead();
         self.transaction

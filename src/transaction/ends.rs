@@ -6,12 +6,12 @@ use super::range::Interval;
 use crate::{Error, KeyRange, Result, Table, Transaction, Value};
 
 impl Transaction {
-    /// The row with the lowest key, unless the table is empty.
+    /// Returns the row with the lowest key, or `None` if the table is empty.
     pub async fn first(&self, table: &Table) -> Result<Option<(Value, Value)>> {
         self.scan(table).try_next().await
     }
 
-    /// The row with the highest key, unless the table is empty.
+    /// Returns the row with the highest key, or `None` if the table is empty.
     pub async fn last(&self, table: &Table) -> Result<Option<(Value, Value)>> {
         self.scan(table).rev().try_next().await
     }
@@ -43,7 +43,7 @@ impl Transaction {
         Ok(row)
     }
 
-    /// The exact number of rows in `range`, which is `..` for all.
+    /// Returns the exact number of rows in `range`. Pass `..` for the whole table.
     ///
     /// It reads every page that holds rows of the range, but copies no row and reads no large value.
     /// [`Database::estimate_rows`](crate::Database::estimate_rows) gives an estimate for a whole table in
@@ -54,8 +54,9 @@ impl Transaction {
         self.inner()?.cursor(tree, low, high, false).count().await.map_err(Error::from_inner)
     }
 
-    /// Shows each key and value in `range` to `keep`, in ascending order, and removes the rows for which that
-    /// returns `false`. It returns the number of rows removed, and needs only a few MiB however many they are.
+    /// Passes each key and value in `range` to `keep`, in ascending order, and removes the rows for which
+    /// it returns `false`. It returns the number of rows removed, and needs only a few MiB of memory
+    /// however many there are.
     ///
     /// If it fails or its future is dropped after it has removed a row, the transaction can only roll back.
     ///

@@ -8,7 +8,7 @@ use yieldstore_txn::row_key;
 use super::value_io::Reading;
 use crate::{Error, Result, Table, Transaction};
 
-/// A value from [`Transaction::open_value`], of which any part can be read.
+/// A reader for any part of one value, from [`Transaction::open_value`].
 ///
 /// It also has a position, which starts at 0, and implements `AsyncRead`, `AsyncBufRead` and `AsyncSeek`:
 /// always those of `futures`, and with the crate's `tokio` feature those of tokio.
@@ -50,7 +50,8 @@ impl Transaction {
         }))
     }
 
-    /// The length of the value of `key`, if it has one. No part of a large value is read, unless it is compressed.
+    /// Returns the length in bytes of the value of `key`, or `None` if the table has no such key. No part
+    /// of a large value is read, unless it is compressed.
     pub async fn value_len(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<usize>> {
         let tree = self.tree(table)?;
         self.inner()?.value_len(tree, &row_key(key.as_ref())).await.map_err(Error::from_inner)
@@ -115,12 +116,12 @@ impl ValueReader<'_> {
         (&mut self.reading, &self.value, self.len)
     }
 
-    /// The length in bytes.
+    /// Returns the length of the value in bytes.
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// Whether the length is zero.
+    /// Says whether the value has no bytes.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }

@@ -5,22 +5,22 @@ use yieldstore_txn::{Bytes, is_plain_key};
 use crate::{Error, Result, Table, Transaction, Value};
 
 impl Transaction {
-    /// Waits until no other transaction holds `key`, claims it against other writers whether it is present
-    /// or not, and returns its latest value.
+    /// Waits until no other transaction holds `key`, locks it against other writers until this transaction
+    /// ends, and returns its latest value. The key need not exist.
     ///
-    /// If the row has changed since the snapshot, the snapshot moves forward to the present. The
-    /// transaction then stands exactly as if it had begun there, so both kinds of
-    /// [`Isolation`](crate::Isolation) hold. That is possible only while all that it has read is
-    /// known to be unchanged: lock first and read afterwards, or begin with
-    /// [`track_reads`](Self::track_reads).
+    /// If the row has changed since this transaction's snapshot, the snapshot moves forward to the present.
+    /// The transaction then behaves exactly as if it had begun now, so both kinds of
+    /// [`Isolation`](crate::Isolation) hold. That is possible only if everything that it has read is known
+    /// to be unchanged. So lock first and read afterwards, or call [`track_reads`](Self::track_reads)
+    /// before the first read.
     ///
     /// It fails with [`Conflict`](crate::ErrorKind::Conflict) if the snapshot cannot move, or to break
     /// a deadlock. Taking rows in one order avoids deadlocks. A task that waits for another open
     /// transaction of its own waits for ever, and gets a warning through `tracing`.
     ///
-    /// The claim is a write of the same value, as in [`get_for_update`](Self::get_for_update). If the
-    /// future is dropped while it waits, the transaction goes on as before. Dropping it while it writes has
-    /// the effect that [`update`](Self::update) describes.
+    /// The lock is taken by writing the same value again, as in [`get_for_update`](Self::get_for_update).
+    /// If the future is dropped while it waits, the transaction goes on as before. Dropping it while it
+    /// writes has the effect that [`update`](Self::update) describes.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -37,14 +37,14 @@ impl Transaction {
     }
 
     /// [Locks](Self::lock) `key`, passes its latest value to `change`, and stores the result, in one write.
-    /// `None` stands for an absent row, both as the argument and as the result. It returns the value from
-    /// before.
+    /// `None` stands for an absent row, both as the argument and as the result. It returns the previous
+    /// value.
     ///
     /// If another writer slips in between the read and the write, `change` is called again, and only
     /// its last call counts.
     ///
     /// If the future is dropped while it writes a large value or a key of over 1,000 bytes, or while it
-    /// claims an absent row, the transaction can only roll back, wholly or to a savepoint.
+    /// locks an absent row, the transaction can only roll back, wholly or to a savepoint.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -73,12 +73,13 @@ impl Transaction {
         Ok(old.map_err(Error::from_inner)?.map(Value))
     }
 
-    /// Remembers what is read from now on, so that a later [`lock`](Self::lock) or
-    /// [`update`](Self::update) can still move the snapshot. Call it before the first read.
+    /// Makes the transaction remember what it reads from now on. A later [`lock`](Self::lock) or
+    /// [`update`](Self::update) can then check that those rows are unchanged, which it must do to move the
+    /// snapshot forward. Call it before the first read.
     ///
-    /// A transaction does this by itself from its first `lock` or `update` on, if it is serializable,
-    /// and when [`transact`](crate::Database::transact) runs it again. After about 2,000 lookups the
-    /// snapshot stays where it is.
+    /// A transaction remembers its reads without this call in three cases: from its first `lock` or
+    /// `update` on, if it is serializable, and when [`transact`](crate::Database::transact) runs it again.
+    /// After about 2,000 lookups, the snapshot can no longer move.
     ///
     /// ```
     /// # futures::executor::block_on(async {

@@ -127,8 +127,9 @@ impl Transaction {
         Ok(self.inner()?.get(tree, &key).await.map_err(Error::from_inner)?.map(Value))
     }
 
-    /// The values of `keys`, in their order. Their CPU cache misses and their page reads overlap, so
-    /// this is several times faster than one [`get`](Self::get) after another.
+    /// Returns the values of `keys` in their order, with `None` for each key that is absent. The lookups
+    /// overlap their waits for memory and for the disk, so this is several times faster than one
+    /// [`get`](Self::get) after another.
     pub async fn get_many(
         &self,
         table: &Table,
@@ -203,8 +204,9 @@ impl Transaction {
         self.inner_mut()?.delete_range(tree, low, high).await.map_err(Error::from_inner)
     }
 
-    /// Reads `key` and claims it, present or not, as writing it would. So it can conflict, and makes
-    /// every other writer of the key conflict.
+    /// Returns the value of `key`, and locks the key as writing it would, even if it is absent. So the call
+    /// can fail with [`Conflict`](crate::ErrorKind::Conflict), and once it has succeeded, other
+    /// transactions that write the key conflict with this one.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -266,7 +268,7 @@ impl Transaction {
         self.durability = durability;
     }
 
-    /// The table's rows in key order, this transaction's own writes included.
+    /// Returns a stream of the table's rows in key order, including this transaction's own writes.
     pub fn scan(&self, table: &Table) -> Scan<'_> {
         Scan::borrowing(self, table)
     }

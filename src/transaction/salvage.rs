@@ -7,11 +7,11 @@ use yieldstore_txn as inner;
 
 use crate::{Error, Result, Table, Transaction, Value};
 
-/// An item of [`Transaction::salvage`].
+/// A readable row or an unreadable range of keys, from [`Transaction::salvage`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Salvaged {
-    /// A key and its value.
+    /// The key and the value of a row that could be read.
     Row(Value, Value),
     /// Keys whose rows, if there were any, cannot be read.
     #[non_exhaustive]

@@ -73,8 +73,9 @@ impl Source<'_> {
 pub struct Keys<'t>(Scan<'t>);
 
 impl Scan<'static> {
-    /// A scan of `table` that owns its transaction, or shares it through an `Arc`. It borrows nothing, so a
-    /// handler can return it as a response. The snapshot stays open until the scan is dropped.
+    /// Returns a scan of `table` that owns its transaction, or shares it through an `Arc`. It borrows
+    /// nothing, so a web handler can return it as a response. The snapshot stays open until the scan is
+    /// dropped.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -101,17 +102,18 @@ impl<'t> Scan<'t> {
         Self(ProcessBound::new(Source::Borrowed(State::new(transaction, table))))
     }
 
-    /// Keeps the keys in `range`. A range whose start is past its end is empty.
+    /// Limits the scan to the keys in `range`. A range whose start is past its end is empty. Call it before
+    /// reading the first row.
     pub fn range(self, range: impl KeyRange) -> Self {
         self.replan(|plan| plan.keys.intersect(Interval::of_range(&range)))
     }
 
-    /// Keeps the keys that start with `prefix`.
+    /// Limits the scan to the keys that start with `prefix`. Call it before reading the first row.
     pub fn prefix(self, prefix: impl AsRef<[u8]>) -> Self {
         self.replan(|plan| plan.keys.intersect(Interval::of_prefix(prefix.as_ref())))
     }
 
-    /// Reverses the order.
+    /// Reverses the order of the scan. Call it before reading the first row.
     pub fn rev(self) -> Self {
         self.replan(|plan| plan.reverse = !plan.reverse)
     }

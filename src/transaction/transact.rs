@@ -11,7 +11,8 @@ use yieldstore_txn::{Attempts, Limits};
 
 use crate::{Database, Durability, Error, Isolation, Transaction};
 
-/// When [`Database::transact_within`] gives up. By default it never does.
+/// A limit on attempts and time, at which [`Database::transact_within`] gives up. The default sets no
+/// limit.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
 pub struct RetryLimit(Limits);
@@ -22,14 +23,15 @@ impl RetryLimit {
         Self::default()
     }
 
-    /// Runs the closure at most `attempts` times, which must be at least 1. Each second of waiting
-    /// for one and the same open writer uses up an attempt.
+    /// Limits how often the closure runs to `attempts`, which must be at least 1. Each second of waiting
+    /// for one and the same open writer also uses up an attempt.
     pub fn attempts(self, attempts: u32) -> Self {
         Self(Limits { attempts: Some(attempts), ..self.0 })
     }
 
-    /// Begins no further attempt, and stops waiting for other transactions, once `time` has passed.
-    /// A wait may end 50 ms late. An attempt that is at work is not interrupted, and may commit.
+    /// Limits the time for all attempts. Once `time` has passed, no further attempt begins, and any wait
+    /// for another transaction ends, up to 50 ms late. An attempt that is running is not interrupted, and
+    /// may commit.
     pub fn time(self, time: Duration) -> Self {
         Self(Limits { time: Some(time), ..self.0 })
     }
@@ -38,7 +40,7 @@ impl RetryLimit {
 /// Where a guard leaves its transaction when it is dropped, so that `transact` can finish it.
 type Return = Arc<Mutex<Option<Transaction>>>;
 
-/// The transaction that [`Database::transact`] lends to its closure.
+/// The transaction that [`Database::transact`] lends to its closure. It dereferences to a [`Transaction`].
 #[derive(Debug)]
 pub struct TransactionGuard {
     transaction: Option<Transaction>,
@@ -79,13 +81,14 @@ impl Drop for TransactionGuard {
 impl Database {
     /// Runs `body` in a transaction. It commits on `Ok` and rolls back on `Err`.
     ///
-    /// After a conflict it rolls back, waits its turn at the row and runs `body` again, whatever
-    /// `body` made of the error. So `body` should have no effects outside the transaction. Keeping
-    /// the guard past the end of `body` is an error, and nothing is committed.
+    /// After a conflict it rolls back, waits for its turn at the row and runs `body` again, even if `body`
+    /// has caught the error. So `body` should have no effects outside the transaction. If `body` keeps its
+    /// [`TransactionGuard`] after it has finished, the call fails and nothing is committed.
     ///
-    /// Callers are served in the order of their first conflicts. One that keeps losing gets priority:
-    /// other writers of its tables wait until it has finished. It waits for an open writer for as
-    /// long as that takes, unless it has a [limit](Self::transact_within).
+    /// Callers that want the same row are served in the order of their first conflicts. One that keeps
+    /// losing gets priority, which makes other writers of its tables wait until it has finished. A caller
+    /// waits for as long as another transaction holds the row. To limit that, use
+    /// [`transact_within`](Self::transact_within).
     ///
     /// ```
     /// # futures::executor::block_on(async {

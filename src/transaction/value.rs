@@ -4,12 +4,13 @@ use std::{borrow::Borrow, fmt, hash::Hash, ops::Deref};
 
 use yieldstore_txn::Bytes;
 
-/// The bytes of a key or value. It owns them, and holds nothing of the database.
+/// The bytes of a key or value, which dereference to `[u8]`. It owns them, so keeping it holds up nothing
+/// in the database.
 #[derive(Clone, Eq, Ord, PartialEq, PartialOrd)]
 pub struct Value(pub(crate) Bytes);
 
 impl Value {
-    /// The bytes as a vector, without a copy if they are on the heap already.
+    /// Turns the bytes into a vector, without a copy if they are on the heap already.
     pub fn into_vec(self) -> Vec<u8> {
         self.0.into_vec()
     }

@@ -26,7 +26,8 @@ impl<K, V> TypedTable<K, V> {
 }
 
 impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedBulkLoader<'_, K, V> {
-    /// Adds a row, whose key must be above the last one. A row that is refused leaves the loader as it was.
+    /// Adds a row, whose key must be greater than that of the previous row. A row that is refused leaves
+    /// the loader as it was.
     pub async fn push(&mut self, key: &K, value: &V) -> Result<()> {
         let key = self.table.encode_new_key(key)?;
         self.last_key.iter().try_for_each(|last| self.table.check_pair(last, &key))?;

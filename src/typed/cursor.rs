@@ -6,15 +6,16 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{Cursor, Result, Transaction, TypedTable};
 
-/// A [`Cursor`] in a typed table, from [`TypedTable::cursor`]. If a row cannot be decoded, the move is an
-/// error, but the cursor stands at that row and can delete it or go on.
+/// A [`Cursor`] in a typed table, from [`TypedTable::cursor`]. A move to a row that cannot be decoded
+/// returns an error, but the cursor then stands at that row and can delete it or go on.
 pub struct TypedCursor<'t, K, V> {
     cursor: Cursor<'t>,
     table: TypedTable<K, V>,
 }
 
 impl<K, V> TypedTable<K, V> {
-    /// A cursor that has no position yet. Its first `next` gives the first row, and its first `previous` the last.
+    /// Returns a cursor that has no position yet. Its first `next` gives the first row, and its first
+    /// `previous` the last.
     pub fn cursor<'t>(&self, tx: &'t mut Transaction) -> TypedCursor<'t, K, V> {
         TypedCursor { cursor: tx.cursor(self.untyped()), table: self.clone() }
     }
@@ -47,7 +48,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedCurs
         self.cursor.delete().await
     }
 
-    /// The cursor's transaction, for any other read or write between two moves.
+    /// Borrows the cursor's transaction, for any other read or write between two moves.
     pub fn transaction(&mut self) -> &mut Transaction {
         self.cursor.transaction()
     }

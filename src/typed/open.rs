@@ -30,8 +30,8 @@ impl Database {
     }
 
     /// Opens or creates a table as [`typed_table`](Self::typed_table) does, but takes the names of the
-    /// types, such as `u64 -> Account`. Use it once a type has another name than the table recorded,
-    /// be it through your change, a library's or the compiler's.
+    /// types from `types`, such as `u64 -> Account`. Use it with the names that the table has recorded once
+    /// a type is called something else, whether you, a library or the compiler renamed it.
     pub async fn typed_table_as<K, V>(
         &self,
         name: impl AsRef<str>,
@@ -44,10 +44,11 @@ impl Database {
         self.open_typed(name.as_ref(), Some(types.as_ref()), None).await
     }
 
-    /// Opens or creates a table whose values are stored by the [`Codec`] `C`. Opening it with another
-    /// codec is [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
+    /// Opens or creates a typed table whose values are stored by the [`Codec`] `C`. Opening it with another
+    /// codec fails with [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
     ///
-    /// `types` is `None`, or the names of the types as for [`typed_table_as`](Self::typed_table_as).
+    /// Pass `None` as `types` to use the names of `K` and `V`, or give the names as you would to
+    /// [`typed_table_as`](Self::typed_table_as).
     pub async fn typed_table_with<K, V, C>(
         &self,
         name: impl AsRef<str>,

@@ -3,8 +3,8 @@
 /// Says that a key of this type begins with the fields `P`, for
 /// [`TypedTable::starting_with`](crate::TypedTable::starting_with).
 ///
-/// A tuple of up to six fields starts with its first field, and with each shorter tuple of its fields.
-/// For a struct, say so yourself:
+/// It is implemented for tuples of up to six fields, with `P` as the first field or as a shorter tuple of
+/// the leading fields. For a struct, implement it yourself:
 ///
 /// ```
 /// # #[derive(serde::Deserialize, serde::Serialize)]

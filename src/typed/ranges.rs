@@ -37,7 +37,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         keys.iter().map(|key| self.encode_key(key)).collect()
     }
 
-    /// The exact number of rows in `range`, which is `..` for all. It decodes none of them.
+    /// Returns the exact number of rows in `range`, without decoding any. Pass `..` for the whole table.
     pub async fn count(&self, tx: &Transaction, range: impl RangeBounds<K>) -> Result<u64> {
         tx.count(self.untyped(), self.encode_range(range)?).await
     }
@@ -55,8 +55,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         tx.try_retain(self.untyped(), self.encode_range(range)?, keep).await
     }
 
-    /// The rows in `range`, as a stream that owns its transaction or shares it through an `Arc`. It borrows
-    /// nothing, so a handler can return it as a response.
+    /// Returns the rows in `range`, as a stream that owns its transaction or shares it through an `Arc`. It
+    /// borrows nothing, so a web handler can return it as a response.
     pub fn owned_range(
         &self,
         tx: impl Into<Arc<Transaction>>,
@@ -65,8 +65,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         Ok(TypedScan::new(Scan::owning(tx, self.untyped()).range(self.encode_range(range)?), self))
     }
 
-    /// The rows whose key [begins with](Self::starting_with) `fields`, as a stream that owns its transaction or
-    /// shares it through an `Arc`.
+    /// Returns the rows whose key [begins with](Self::starting_with) `fields`, as a stream that owns its
+    /// transaction or shares it through an `Arc`.
     pub fn owned_starting_with<P: Serialize + ?Sized>(
         &self,
         tx: impl Into<Arc<Transaction>>,
@@ -81,8 +81,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         ))
     }
 
-    /// Reports every later commit that writes a key in `range`, as [`Database::watch`] does. A row that cannot be
-    /// decoded is an error, which ends the stream.
+    /// Returns a stream of every later commit that writes a key in `range`, as [`Database::watch`] does. A
+    /// row that cannot be decoded gives an error, which ends the stream.
     pub async fn watch(&self, db: &Database, range: impl RangeBounds<K>) -> Result<Watcher<K, V>>
     where
         K: 'static,

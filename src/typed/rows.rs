@@ -5,7 +5,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{Result, Transaction, TypedTable};
 
 impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTable<K, V> {
-    /// The value of a key that is given in its borrowed form, such as a `&str` for a `String`.
+    /// Returns the value of a key that is given in its borrowed form, such as a `&str` for a `String`.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -26,7 +26,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         tx.get_with(self.untyped(), key, decode).await?
     }
 
-    /// Sets the value of a key that is given in its borrowed form, as [`put`](Self::put) does.
+    /// Sets the value of a key as [`put`](Self::put) does, but takes the key in its borrowed form, such as
+    /// a `&str` for a `String`.
     pub async fn put_by(
         &self,
         tx: &mut Transaction,
@@ -36,7 +37,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         self.put(tx, &key.to_owned(), value).await
     }
 
-    /// Removes a key that is given in its borrowed form, and says whether it was there.
+    /// Removes a key that is given in its borrowed form, such as a `&str` for a `String`, and says whether
+    /// it was there.
     pub async fn delete_by(
         &self,
         tx: &mut Transaction,
@@ -46,12 +48,13 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         tx.delete(self.untyped(), key).await
     }
 
-    /// The length in bytes of the encoded value of `key`, if it has one, without reading a large value.
+    /// Returns the length in bytes of the encoded value of `key`, if it has one, as
+    /// [`Transaction::value_len`] does.
     pub async fn value_len(&self, tx: &Transaction, key: &K) -> Result<Option<usize>> {
         tx.value_len(self.untyped(), self.encode_key(key)?).await
     }
 
-    /// Passes the latest value of `key` to `change`, stores the result, and returns the value from before.
+    /// Passes the latest value of `key` to `change`, stores the result, and returns the previous value.
     /// `None` stands for an absent row. It waits for other writers of the row and may call `change` again,
     /// as [`Transaction::update`] does.
     ///
@@ -76,12 +79,12 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         outcome.and(old.map(|old| self.decode_value(&old)).transpose())
     }
 
-    /// The row with the lowest key, unless the table is empty.
+    /// Returns the row with the lowest key, or `None` if the table is empty.
     pub async fn first(&self, tx: &Transaction) -> Result<Option<(K, V)>> {
         self.decode_row(tx.first(self.untyped()).await?)
     }
 
-    /// The row with the highest key, unless the table is empty.
+    /// Returns the row with the highest key, or `None` if the table is empty.
     pub async fn last(&self, tx: &Transaction) -> Result<Option<(K, V)>> {
         self.decode_row(tx.last(self.untyped()).await?)
     }

@@ -26,14 +26,15 @@ impl<'t, K, V> TypedScan<'t, K, V> {
         Self { scan, table: table.clone(), previous: None }
     }
 
-    /// Gives the keys alone, and neither reads nor decodes the values. Call it before the first row.
+    /// Turns the scan into a stream of keys alone, which neither reads nor decodes the values. Call it
+    /// before reading the first row.
     pub fn keys(self) -> TypedKeys<'t, K, V> {
         TypedKeys { keys: self.scan.keys(), table: self.table }
     }
 }
 
 impl<K, V> TypedScan<'_, K, V> {
-    /// Reverses the order. Call it before the first row.
+    /// Reverses the order of the scan. Call it before reading the first row.
     pub fn rev(self) -> Self {
         Self { scan: self.scan.rev(), ..self }
     }

@@ -21,13 +21,14 @@ use crate::{Error, Result, StartsWith, Table, Transaction, TypedScan, Value};
 
 /// A table whose keys and values are serde types. It needs the `typed` feature.
 ///
-/// Keys scan in the order that `#[derive(Ord)]` gives, and so do `Uuid`, `IpAddr`, `PathBuf`,
-/// `Reverse` and chrono's dates and times. A key whose order is in doubt is refused. Serde does not
-/// show an `Ord` that is written by hand, so check one with [`with_order_check`](Self::with_order_check).
+/// Keys scan in the order that `#[derive(Ord)]` gives. `Uuid`, `IpAddr`, `PathBuf`, `Reverse` and chrono's
+/// dates and times scan in their own order too. A key whose order cannot be kept for certain is refused.
+/// Serde cannot see an `Ord` that is written by hand, so check such a key type with
+/// [`with_order_check`](Self::with_order_check).
 ///
-/// Values are stored with the names of their fields and variants, so their type can change. A row
-/// that does not fit the type is [`TypeMismatch`](crate::ErrorKind::TypeMismatch). The guide lists
-/// which changes are compatible.
+/// Values are stored with the names of their fields and variants, so their type can change. Reading a row
+/// that does not fit the type fails with [`TypeMismatch`](crate::ErrorKind::TypeMismatch). The crate's
+/// `docs/guide.md` lists which changes are compatible.
 ///
 /// ```
 /// # futures::executor::block_on(async {
@@ -69,7 +70,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         values.map(|value| value.map(|value| self.decode_value(&value)).transpose()).collect()
     }
 
-    /// Reads `key` and claims it against other writers, as [`Transaction::get_for_update`] does.
+    /// Returns the value of `key` and locks the key against other writers, as
+    /// [`Transaction::get_for_update`] does.
     pub async fn get_for_update(&self, tx: &mut Transaction, key: &K) -> Result<Option<V>> {
         let value = tx.get_for_update(&self.table, self.encode_key(key)?).await?;
         value.map(|value| self.decode_value(&value)).transpose()
@@ -77,8 +79,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
 
     /// Sets the value of `key`.
     ///
-    /// A key or value that would not read back the same, or a key that might not scan in its order,
-    /// is [`InvalidInput`](crate::ErrorKind::InvalidInput), and the transaction stays usable.
+    /// It fails with [`InvalidInput`](crate::ErrorKind::InvalidInput) if the key or the value would not
+    /// read back the same, or if the key might not scan in its order. The transaction then stays usable.
     ///
     /// If the encoded key has over 1,000 bytes and the future is dropped halfway, the transaction can only
     /// roll back, wholly or to a savepoint.
@@ -136,7 +138,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         tx.delete_range(&self.table, self.encode_range(range)?).await
     }
 
-    /// The rows whose keys are in `range`, which is `..` for all.
+    /// Returns a stream of the rows whose keys are in `range`. Pass `..` for all rows.
     pub fn range<'t>(
         &self,
         tx: &'t Transaction,
@@ -145,11 +147,12 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         Ok(TypedScan::new(tx.scan(&self.table).range(self.encode_range(range)?), self))
     }
 
-    /// The rows whose key is a tuple or a struct that begins with `fields`: one value, or a shorter
-    /// tuple.
+    /// Returns a stream of the rows whose key is a tuple or a struct that begins with `fields`, which is
+    /// one value or a shorter tuple.
     ///
-    /// Fields of other types than the key's are [`InvalidInput`](crate::ErrorKind::InvalidInput), and
-    /// a plain `7` is an `i32`. [`starting_with`](Self::starting_with) has the compiler check them.
+    /// If the fields have other types than those of the key, it fails with
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput). Note that a plain `7` is an `i32`. With
+    /// [`starting_with`](Self::starting_with), the compiler checks the types instead.
     pub fn prefix<'t>(
         &self,
         tx: &'t Transaction,
@@ -170,8 +173,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
         })
     }
 
-    /// The rows whose key begins with `fields`: the first field of a tuple, or a shorter tuple. The
-    /// compiler checks their types, and infers those of number literals.
+    /// Returns a stream of the rows whose key begins with `fields`, which is the first field of a tuple or
+    /// a shorter tuple. The compiler checks their types, and infers those of number literals.
     ///
     /// ```
     /// # use yieldstore::{Transaction, TypedTable};
@@ -200,9 +203,9 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
     /// Makes this handle check the stored order against the key type's own `Ord`, which is worth
     /// doing if that is written by hand.
     ///
-    /// `put` then reads the rows on either side of its key, and is
-    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if the key does not belong between them. A
-    /// scan that meets keys out of order is [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
+    /// `put` then reads the rows on either side of its key, and fails with
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if the key does not belong between them. A scan
+    /// that meets keys out of order fails with [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
     #[must_use]
     pub fn with_order_check(self) -> Self
     where
@@ -295,7 +298,7 @@ impl<K, V> TypedTable<K, V> {
         Self { table, keys: Arc::new(keys), values, is_less: None, key_type: PhantomData }
     }
 
-    /// The handle of the same table as a [`Table`] of bytes, whose keys and values are the encoded ones.
+    /// Returns a handle of this table as a [`Table`] of bytes, whose keys and values are the encoded ones.
     pub fn untyped(&self) -> &Table {
         &self.table
     }

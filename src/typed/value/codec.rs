@@ -5,7 +5,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{ValueFormat, row};
 use crate::{Error, Result, database::description};
 
-/// Why a [`Codec`] failed.
+/// The error that a [`Codec`] returns when it cannot encode or decode a value.
 pub type CodecError = Box<dyn std::error::Error + Send + Sync>;
 
 /// A format for the values of a [`TypedTable`](crate::TypedTable), which
@@ -90,8 +90,8 @@ impl Codec for Postcard {
     }
 }
 
-/// The bytes that a table with the codec `C` stores for `value`. They are known to read back the same
-/// through [`Codec::decode`]; a value that would not is
+/// Returns the bytes that a table with the codec `C` would store for `value`. It checks that they read back
+/// the same through [`Codec::decode`], and otherwise fails with
 /// [`InvalidInput`](crate::ErrorKind::InvalidInput).
 ///
 /// ```

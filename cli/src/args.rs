@@ -9,10 +9,15 @@ use clap::{
 };
 
 const AFTER_HELP: &str = r"Keys and values are text in which \xNN stands for any byte and \\ for a backslash.
-Those of a typed table are JSON, unless --bytes is given.
+The keys and values of a typed table are JSON instead, unless --bytes is given.
 
-Exit status: 0 success; 1 the key, table or database is not there; 2 bad arguments or input;
-3 the database is damaged; 4 it is open elsewhere; 5 any other failure.
+Exit status:
+  0  The command succeeded
+  1  The key, table or database does not exist
+  2  The arguments or the input are invalid
+  3  The database is damaged
+  4  Another process has the database open
+  5  The command failed for any other reason
 
 Examples:
   yieldstore put shop.db stock apples 12
@@ -28,10 +33,10 @@ pub struct Args {
     /// The memory for cached pages, such as 512MiB or 4GiB
     #[arg(long, global = true, value_name = "SIZE", default_value = "64MiB", value_parser = size)]
     pub cache: usize,
-    /// Print the result as JSON; scan prints one object a line
+    /// Print the result as JSON; scan prints one object on each line
     #[arg(long, global = true)]
     pub json: bool,
-    /// Show and take the stored bytes of a typed table, in place of JSON
+    /// Print and accept a typed table's keys and values as their stored bytes, instead of as JSON
     #[arg(long, global = true)]
     pub bytes: bool,
 }
@@ -92,22 +97,22 @@ pub struct ScanArgs {
     pub dir: PathBuf,
     /// The table's name
     pub table: String,
-    /// Only the keys that start with this
+    /// Print only the rows whose key starts with KEY
     #[arg(long, value_name = "KEY", value_parser = text())]
     pub prefix: Option<Text>,
-    /// Only the keys from this one on
+    /// Print only the rows whose key is KEY or higher
     #[arg(long, value_name = "KEY", value_parser = text())]
     pub from: Option<Text>,
-    /// Only the keys below this one
+    /// Print only the rows whose key is lower than KEY
     #[arg(long, value_name = "KEY", value_parser = text())]
     pub to: Option<Text>,
-    /// Begin with the highest key
+    /// Print the rows in descending order of their keys
     #[arg(long)]
     pub reverse: bool,
     /// Stop after this many rows
     #[arg(long, value_name = "ROWS")]
     pub limit: Option<usize>,
-    /// Leave the values out
+    /// Print the keys without their values
     #[arg(long)]
     pub keys_only: bool,
 }
@@ -116,13 +121,14 @@ pub struct ScanArgs {
 pub struct DumpArgs {
     /// The database's folder
     pub dir: PathBuf,
-    /// Only this table; may be repeated [default: all]
+    /// Dump only this table; repeat the option for several [default: all tables]
     #[arg(short = 's', long = "table", value_name = "NAME")]
     pub tables: Vec<String>,
-    /// Keep printable characters as they are, as mdb_dump -p does
+    /// Write printable characters as they are instead of in hex, as mdb_dump -p does
     #[arg(short, long)]
     pub printable: bool,
-    /// Go on past any damage, change nothing, and say on standard error what is missing or doubtful
+    /// Read what is left of a damaged database without changing it, and say on standard error which
+    /// data is missing or may be wrong
     #[arg(long)]
     pub salvage: bool,
 }
@@ -131,13 +137,14 @@ pub struct DumpArgs {
 pub struct LoadArgs {
     /// The database's folder, which is created if need be
     pub dir: PathBuf,
-    /// Read this file [default: standard input]
+    /// Read the dump from this file [default: standard input]
     #[arg(short, long)]
     pub file: Option<PathBuf>,
-    /// The table for a section that names none, as that of LMDB's unnamed database
+    /// The table for rows that the dump gives no table name, such as those of LMDB's unnamed database
     #[arg(short = 's', long, value_name = "NAME", default_value = "main")]
     pub table: String,
-    /// Take the rows of LMDB's unnamed database, and leave out its records of the named ones
+    /// Load the rows of LMDB's unnamed database, but skip the records in which LMDB lists its named
+    /// databases
     #[arg(long)]
     pub skip_named: bool,
 }
@@ -161,7 +168,7 @@ pub enum Command {
     Get {
         #[command(flatten)]
         row: Row,
-        /// Write the bytes as they are, unless standard output is a terminal
+        /// Write the value's bytes without escaping them, unless standard output is a terminal
         #[arg(long)]
         raw: bool,
     },
@@ -173,7 +180,8 @@ pub enum Command {
         /// The value [default: the bytes of standard input]
         #[arg(value_parser = text(), allow_negative_numbers = true)]
         value: Option<Text>,
-        /// Create the table even if its name looks like a mistake
+        /// Create a missing table even if its name looks like a typo of another, or the database has
+        /// typed tables
         #[arg(long)]
         create: bool,
     },
@@ -191,7 +199,7 @@ pub enum Command {
     /// Print rows in key order, with a tab between key and value
     #[command(after_help = "Example:\n  yieldstore scan shop.db stock --from a --to c --limit 10")]
     Scan(ScanArgs),
-    /// Verify checksums, tree structure and page accounting
+    /// Read the whole database and verify its checksums, its trees and that every page is accounted for
     #[command(after_help = "Example:\n  yieldstore check shop.db")]
     Check {
         /// The database's folder
@@ -214,13 +222,13 @@ pub enum Command {
     /// Write tables to standard output, in the text format of LMDB's mdb_dump
     #[command(after_help = "Example:\n  yieldstore dump shop.db | mdb_load new.lmdb")]
     Dump(DumpArgs),
-    /// Add the rows of such a dump: all of them, or after an error none
+    /// Add the rows from the output of `yieldstore dump` or mdb_dump; after an error, none are added
     #[command(after_help = "Example:\n  mdb_dump -a old.lmdb | yieldstore load shop.db")]
     Load(LoadArgs),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(yieldstore completions bash)")]
     Completions {
-        /// The shell
+        /// The shell that the script is for
         shell: clap_complete::Shell,
     },
 }

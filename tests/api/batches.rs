@@ -141,3 +141,32 @@ fn a_batch_that_is_dropped_halfway_cannot_be_committed() {
         finish(db).await
     });
 }
+
+#[test]
+fn a_mass_delete_copies_no_values_and_yet_they_can_be_read_and_brought_back() {
+    run(async {
+        let (_folder, db, table, _) = cold().await?;
+        let rows = || (0..20_000u64).map(|number| (number.to_be_bytes(), noise(number, 400)));
+        let (before, reader) = (db.stats().version_bytes, db.begin());
+        let mut tx = db.begin();
+        assert_eq!(tx.delete_range(&table, ..).await?, 20_000);
+        let kept = db.stats().version_bytes.saturating_sub(before);
+        assert!(kept < 20_000 * 80, "{kept} bytes");
+        tx.rollback().await?;
+        holds(&db.begin(), &table, rows()).await?;
+
+        let mut tx = db.begin();
+        let is_rare = |key: &[u8]| key[7] == 0;
+        tx.retain(&table, .., |key, _| is_rare(key)).await?;
+        tx.commit().await?;
+        let again = [(5u64.to_be_bytes(), b"again".to_vec()), (6u64.to_be_bytes(), Vec::new())];
+        let mut tx = db.begin();
+        tx.put_many(&table, &again).await?;
+        tx.commit().await?;
+        holds(&reader, &table, rows()).await?;
+        drop(reader);
+        let left: BTreeMap<_, _> = rows().filter(|(key, _)| is_rare(key)).chain(again).collect();
+        holds(&db.begin(), &table, left).await?;
+        finish(db).await
+    });
+}

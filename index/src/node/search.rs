@@ -26,6 +26,16 @@ impl Node<'_> {
         self.search_among(self.candidates(key), key)
     }
 
+    /// Whether there is an entry at `index` and it has this key. That is quicker than a search.
+    #[inline]
+    pub(crate) fn has_key_at(self, index: usize, key: &[u8]) -> bool {
+        index < self.count()
+            && key.split_at_checked(self.prefix_len()).is_some_and(|(start, suffix)| {
+                self.compare_suffix(self.slot(index), head(suffix), suffix).is_eq()
+                    && self.page.compare(PREFIX_OFFSET, start).is_eq()
+            })
+    }
+
     /// The first half of a search, which reads only the start of the node. It starts fetching the
     /// slots that the second half reads.
     #[inline(always)]

@@ -99,18 +99,20 @@ fn apply_insert(page: &mut PageMut<'_>, index: usize, key: &[u8], payload: &[u8]
 /// Puts the payload where the old one was, or else into the gap, or else lays the node out afresh.
 fn apply_replace(page: &mut PageMut<'_>, index: usize, payload: &[u8]) -> Option<()> {
     let node = Node::new(page);
-    let (mut counts, old, key) = (node.counts(), node.slot(index), node.key(index));
-    let suffix = &key[counts.prefix_len..];
-    let len = heap_len(suffix.len(), payload.len());
+    let (mut counts, old) = (node.counts(), node.slot(index));
+    let len = heap_len(old.suffix_len(), payload.len());
     let slot = if len <= old.heap_len() {
         page.write(old.payload().offset, payload);
         counts.dead += old.heap_len() - len;
-        Slot::new(old.head(), old.rest().offset, suffix.len(), payload.len())
-    } else if let Some(slot) = place(page, &mut counts, 0, suffix, payload) {
+        Slot::new(old.head(), old.rest().offset, old.suffix_len(), payload.len())
+    } else {
+        let key = node.key(index);
+        let suffix = &key[counts.prefix_len..];
+        let Some(slot) = place(page, &mut counts, 0, suffix, payload) else {
+            return splice(page, index..index + 1, Some(Part::One { key: &key, payload }));
+        };
         counts.dead += old.heap_len();
         slot
-    } else {
-        return splice(page, index..index + 1, Some(Part::One { key: &key, payload }));
     };
     page.set_word(counts.first_slot_word() + index, slot.0);
     counts.store(page);

@@ -50,8 +50,8 @@ impl<'a, K: AsRef<[u8]>> LeafGroups<'a, K> {
         let Self { pool, tree, keys, grouped: start, .. } = *self;
         let first = keys[start].as_ref();
         let run = pool.run(|| tree.leaf_run(pool, Seek::From(first), None, 1)).await?;
-        let is_inside = |key: &&K| run.fence.as_deref().is_none_or(|fence| key.as_ref() < fence);
-        self.grouped += 1 + keys[start + 1..].iter().take_while(is_inside).count();
+        let is_inside = |key: &K| run.fence.as_deref().is_none_or(|fence| key.as_ref() < fence);
+        self.grouped += 1 + keys[start + 1..].partition_point(is_inside);
         let mut load = None;
         pool.read_ahead(run.leaves.into_iter(), Purpose::Early, |_, read| load = Some(read));
         self.ahead.push_back((start..self.grouped, load));

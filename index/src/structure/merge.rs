@@ -15,11 +15,11 @@ use crate::{
 };
 
 /// One in this many removals that leave a leaf sparse, but not underfull, tries an XMerge.
-const XMERGE_ODDS: u64 = 3;
+const XMERGE_ODDS: usize = 3;
 
-/// Whether to call [`Tree::merge`] after a removal that leaves a leaf like this.
-pub(crate) fn is_worth_merging(entries: usize, used: usize) -> bool {
-    is_underfull(entries, used) || used < SPARSE && local::random().is_multiple_of(XMERGE_ODDS)
+/// Whether to call [`Tree::merge`] after some `removals` that leave a leaf like this.
+pub(crate) fn is_worth_merging(entries: usize, used: usize, removals: usize) -> bool {
+    is_underfull(entries, used) || used < SPARSE && local::random_below(XMERGE_ODDS) < removals
 }
 
 fn is_underfull(entries: usize, used: usize) -> bool {

@@ -1,11 +1,14 @@
 //! Changing several entries of one leaf in one edit.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
-use yieldstore_bufpool::{Attempt, Edit, Exclusive, Page, Pool};
+use smallvec::SmallVec;
+use yieldstore_bufpool::{Attempt, Edit, Exclusive, Page, PageId, Pool};
+use yieldstore_wal::Gsn;
 
 use crate::{
-    node::{MAX_ENTRY_LEN, Node, Room, Span, step},
+    node::{MAX_ENTRY_LEN, Node, Room, Span, child_at, step},
+    structure,
     tree::Tree,
 };
 
@@ -14,12 +17,21 @@ pub struct LeafBatch<'a> {
     leaf: Exclusive<'a>,
     /// The lowest key of the next leaf.
     fence: Option<Vec<u8>>,
-    room: RefCell<Room>,
+    /// Present from the first reservation on.
+    room: RefCell<Option<Room>>,
+    /// The entry after the last that was found, which is often the next to be asked for.
+    likely_next: Cell<usize>,
 }
 
 /// A key's index in the leaf as it was latched, or the index at which it would be inserted.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Eq, PartialEq, PartialOrd)]
 pub struct Place(Result<usize, usize>);
+
+impl Place {
+    fn index(self) -> usize {
+        self.0.expect("the key is present")
+    }
+}
 
 impl Tree {
     /// Latches the leaf that covers `key`.
@@ -30,7 +42,7 @@ impl Tree {
         let exit = path.iter().rfind(|way| way.child < way.at.node.count());
         let fence = exit.map(|way| way.at.node.key(way.child));
         exit.map_or(Ok(()), |way| way.at.guard.validate())?;
-        Ok(LeafBatch { room: Room::of(Node::new(&leaf)).into(), leaf, fence })
+        Ok(LeafBatch { room: RefCell::default(), likely_next: Cell::new(0), leaf, fence })
     }
 }
 
@@ -39,9 +51,13 @@ impl<'a> LeafBatch<'a> {
     /// its entry is malformed.
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<(Place, Option<&[u8]>)> {
-        self.fence.as_deref().is_none_or(|fence| key < fence).then_some(())?;
         let node = Node::new(&self.leaf);
-        let position = node.search(key);
+        let position = if node.has_key_at(self.likely_next.get(), key) {
+            Ok(self.likely_next.get())
+        } else {
+            self.fence.as_deref().is_none_or(|fence| key < fence).then(|| node.search(key))?
+        };
+        self.likely_next.set(child_at(position));
         let Ok(span) = position.map(|index| node.payload(index)) else {
             return Some((Place(position), None));
         };
@@ -53,10 +69,22 @@ impl<'a> LeafBatch<'a> {
     /// refusal, nothing more may be reserved.
     #[inline]
     pub fn reserve(&self, Place(position): Place, key: &[u8], payload_len: usize) -> bool {
+        let mut room = self.room.borrow_mut();
+        let room = room.get_or_insert_with(|| Room::of(Node::new(&self.leaf)));
         match position {
-            Ok(index) => self.room.borrow_mut().replace(index, payload_len),
-            Err(_) => self.room.borrow_mut().add(key, payload_len),
+            Ok(index) => room.replace(index, payload_len),
+            Err(_) => room.add(key, payload_len),
         }
+    }
+
+    /// The leaf's id.
+    pub fn id(&self) -> PageId {
+        self.leaf.id()
+    }
+
+    /// The record that last changed the leaf.
+    pub fn gsn(&self) -> Gsn {
+        self.leaf.gsn()
     }
 
     /// The lowest key of the next leaf, unless this is the last.
@@ -67,14 +95,38 @@ impl<'a> LeafBatch<'a> {
     /// Removes the entries whose payloads are `unwanted`.
     pub fn remove_where(self, edit: &mut Edit<'a>, unwanted: impl Fn(&Page, Span) -> bool) {
         let node = Node::new(&self.leaf);
-        let removed: Vec<_> =
-            (0..node.count()).filter(|&at| unwanted(&self.leaf, node.payload(at))).collect();
-        let is_all = removed.len() == node.count();
+        let removed = (0..node.count()).filter(|&at| unwanted(&self.leaf, node.payload(at)));
+        let removed: Vec<_> = removed.map(|at| Place(Ok(at))).collect();
+        self.remove(edit, &removed);
+    }
+
+    /// Removes the present keys at `places`, which ascend. Says whether [`Tree::merge`] is then worth a try.
+    pub fn remove(self, edit: &mut Edit<'a>, places: &[Place]) -> bool {
+        let node = Node::new(&self.leaf);
+        let left = node.count() - places.len();
+        let freed = places.iter().map(|place| node.entry_size(place.index())).sum();
+        let used = node.used().saturating_sub(freed);
         let mut change = edit.change(self.leaf);
-        if is_all {
+        if left == 0 {
             step::truncate(&mut change, 0);
         } else {
-            removed.into_iter().rev().for_each(|index| step::remove(&mut change, index));
+            places.iter().rev().for_each(|place| step::remove(&mut change, place.index()));
+        }
+        structure::is_worth_merging(left, used, places.len())
+    }
+
+    /// Overwrites the start of the payloads of present keys.
+    pub fn patch<'w>(self, edit: &mut Edit<'a>, rows: impl Iterator<Item = (Place, &'w [u8])>) {
+        let node = Node::new(&self.leaf);
+        let offset_of = |(place, bytes): (Place, &'w [u8])| {
+            let span = node.payload(place.index());
+            assert!(bytes.len() <= span.len);
+            (span.offset, bytes)
+        };
+        let patches: SmallVec<[_; 32]> = rows.map(offset_of).collect();
+        let mut change = edit.change(self.leaf);
+        for (offset, bytes) in patches {
+            change.patch(offset, bytes);
         }
     }
 

@@ -136,6 +136,7 @@ impl<'a> Row<'a, '_> {
         let worth_merging = structure::is_worth_merging(
             node.count() - 1,
             node.used().saturating_sub(node.entry_size(index)),
+            1,
         );
         step::remove(&mut edit.change(self.leaf), index);
         worth_merging

@@ -10,7 +10,7 @@ use yieldstore_runtime::Result;
 use super::{
     Transaction,
     compress::Stored,
-    leaf_write::{NewRow, Tally, write_leaf},
+    leaf_write::{LeafWrite, NewRow, Tally},
 };
 use crate::{catalog::TableRef, row::Content};
 
@@ -25,15 +25,15 @@ impl AsRef<[u8]> for Change<'_> {
 }
 
 impl<'w> Change<'w> {
-    /// It is `None` if the value does not fit into a leaf.
-    fn as_row(&self) -> Option<NewRow<'w>> {
+    /// It is `None` unless this sets a value that fits into a leaf.
+    fn as_put(&self) -> Option<NewRow<'w>> {
         let Self(key, value) = *self;
-        match value {
-            None => Some(NewRow { key, content: Content::Tombstone, body: &[] }),
-            Some(it) => {
-                it.fits_with(key).then(|| NewRow { key, content: it.content(), body: it.bytes() })
-            }
-        }
+        let value = value.filter(|value| value.fits_with(key))?;
+        Some(NewRow { key, content: value.content(), body: value.bytes() })
+    }
+
+    fn as_delete(&self) -> Option<&'w [u8]> {
+        self.1.is_none().then_some(self.0)
     }
 }
 
@@ -98,7 +98,7 @@ impl Transaction {
     async fn change_all(&mut self, table: TableRef, changes: &[Change<'_>]) -> Result<u64> {
         let was_half_done = self.is_half_done;
         if let [only] = changes {
-            return self.change_one(table, *only).await.map(|tally| tally.existed);
+            return self.change_one(table, *only).await.map(|tally| tally.deleted);
         }
         let session = self.session.clone();
         let engine = session.engine();
@@ -114,7 +114,7 @@ impl Transaction {
                     tally = self.change_one(table, first).await?;
                 }
                 self.is_half_done = true;
-                existed += tally.existed;
+                existed += tally.deleted;
                 rest = &rest[tally.rows..];
             }
         }
@@ -131,7 +131,7 @@ impl Transaction {
             Some(value) => self.put_stored(table, key, value).await.map(|()| false)?,
             None => self.write(table, key, Content::Tombstone, &[]).await?,
         };
-        Ok(Tally { rows: 1, existed: existed.into() })
+        Ok(Tally { rows: 1, deleted: existed.into() })
     }
 
     /// Writes as many of the first changes as one edit can. That may be none.
@@ -145,8 +145,14 @@ impl Transaction {
         };
         let admit =
             |key: &[u8], id| engine.arbiter().admit((table.id(), key), id, contender, takes_turns);
-        let attempt =
-            || write_leaf(view, table, changes.iter().map_while(Change::as_row), writer, admit);
+        let Change(first_key, first_value) = changes[0];
+        let attempt = || match LeafWrite::begin(view, table, first_key, writer)? {
+            None => Ok(Tally::default()),
+            Some(leaf) if first_value.is_some() => {
+                leaf.put(changes.iter().map_while(Change::as_put), admit)
+            }
+            Some(leaf) => leaf.delete(changes.iter().map_while(Change::as_delete), admit),
+        };
         let tally = engine.pool().run(attempt).await;
         let tally = engine.ensure_open().and(tally)?;
         self.note_progress();

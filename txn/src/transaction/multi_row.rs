@@ -12,50 +12,45 @@ use crate::{
     row::{Bytes, Content, long_key::is_plain_key, successor},
 };
 
-const KEYS_PER_BATCH: usize = 256;
-/// `retain` deletes once the keys that it has gathered have this many bytes, and as many again for their ends.
-const RETAIN_BATCH_BYTES: usize = 1 << 20;
+/// Rows are deleted once the keys that have been gathered have this many bytes, or their ends do. Most of
+/// their leaves are then still in the CPU's cache.
+const BATCH_BYTES: usize = 32 << 10;
+
+/// Whether a test of rows looks at their values.
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Values {
+    Needed,
+    Ignored,
+}
 
 impl Transaction {
     /// Removes the keys from `low` and below `high`, and returns their number.
     pub async fn delete_range(
         &mut self,
         table: TableRef,
-        mut low: Vec<u8>,
+        low: Vec<u8>,
         high: Option<Vec<u8>>,
     ) -> Result<u64> {
-        self.prepare_write().await?;
-        let mut count = 0;
-        loop {
-            let mut cursor = self.cursor(table, low, high.clone(), false);
-            let mut keys = Vec::new();
-            while keys.len() < KEYS_PER_BATCH
-                && let Some((key, _)) = cursor.next_version().await?
-            {
-                keys.push(key);
-            }
-            drop(cursor);
-            if keys.iter().all(|key| is_plain_key(key)) {
-                Box::pin(self.delete_sorted(table, &keys)).await?;
-            } else {
-                let keys = keys.iter().map(|key| &key[..]).collect();
-                Box::pin(self.delete_keys(table, keys)).await?;
-            }
-            self.is_half_done = true;
-            count += keys.len() as u64;
-            let Some(last) = keys.get(KEYS_PER_BATCH - 1) else { break };
-            low = successor(last);
-        }
-        self.is_half_done = false;
-        Ok(count)
+        self.sift(table, (low, high), Values::Ignored, |_, _| Ok(false)).await
     }
 
     /// Removes the rows from `low` and below `high` that `keep` rejects, and returns their number.
     pub async fn retain(
         &mut self,
         table: TableRef,
-        mut low: Vec<u8>,
+        low: Vec<u8>,
         high: Option<Vec<u8>>,
+        keep: impl FnMut(&[u8], &[u8]) -> Result<bool>,
+    ) -> Result<u64> {
+        self.sift(table, (low, high), Values::Needed, keep).await
+    }
+
+    /// Scans and deletes by turns.
+    async fn sift(
+        &mut self,
+        table: TableRef,
+        (mut low, high): (Vec<u8>, Option<Vec<u8>>),
+        values: Values,
         mut keep: impl FnMut(&[u8], &[u8]) -> Result<bool>,
     ) -> Result<u64> {
         self.prepare_write().await?;
@@ -70,14 +65,22 @@ impl Transaction {
                     Err(error) => return Break(Err(error)),
                 }
                 ends.push(bytes.len());
-                let is_full = bytes.len().max(size_of_val(&ends[..])) >= RETAIN_BATCH_BYTES;
+                let is_full = bytes.len().max(size_of_val(&ends[..])) >= BATCH_BYTES;
                 if is_full { Break(Ok(successor(key))) } else { Continue(()) }
             };
-            let next =
-                self.cursor(table, low, high.clone(), false).visit(gather).await?.transpose()?;
+            let mut cursor = self.cursor(table, low, high.clone(), false);
+            if values == Values::Ignored {
+                cursor.skip_values();
+            }
+            let next = cursor.visit(gather).await?.transpose()?;
+            drop(cursor);
             let starts = std::iter::once(0).chain(ends.iter().copied());
-            let keys = starts.zip(&ends).map(|(start, &end)| &bytes[start..end]).collect();
-            count += Box::pin(self.delete_keys(table, keys)).await?;
+            let keys: Vec<_> = starts.zip(&ends).map(|(start, &end)| &bytes[start..end]).collect();
+            count += if keys.iter().all(|key| is_plain_key(key)) {
+                Box::pin(self.delete_sorted(table, &keys)).await?
+            } else {
+                Box::pin(self.delete_keys(table, keys)).await?
+            };
             self.is_half_done = next.is_some();
             let Some(next) = next else { return Ok(count) };
             low = next;

@@ -1,7 +1,7 @@
 //! One attempt at writing one row. The first writer of a row wins.
 
 use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass, Stall};
-use yieldstore_index::{Contention, LargeValue, NodeMark, Row};
+use yieldstore_index::{Contention, NodeMark, Row};
 use yieldstore_runtime::test_hooks::{self, Rare};
 
 use super::writer::Writer;
@@ -195,14 +195,12 @@ impl<'w> RowWrite<'w> {
                 Some(differences(old, body))
             }
             // A volume that is short of room may have none for a copy of each deleted value. The value
-            // then stays behind its tombstone, until the collector removes both. The record still gets
-            // a large value's pointer, by which the collector frees it.
-            (was, Content::Tombstone)
+            // then stays behind its tombstone, until the collector removes both.
+            (_, Content::Tombstone)
                 if view.pool().is_short_of_room() && table.tree() != CATALOG =>
             {
                 test_hooks::reached(Rare::DeletedInPlace);
-                let pointer = 0..old.len().min(LargeValue::MAX_POINTER_LEN);
-                Some((was == Content::Large).then_some(pointer).into_iter().collect())
+                Some(Delta::kept_by_delete(header, old).into_iter().collect())
             }
             _ => None,
         });

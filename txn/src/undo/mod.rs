@@ -16,7 +16,7 @@ mod reader;
 mod record;
 
 pub(crate) use directory::{Directory, FIXED_PAGES};
-pub(crate) use log::UndoLogs;
+pub(crate) use log::{AppendingMany, UndoLogs};
 pub(crate) use loop_detector::LoopDetector;
 pub(crate) use page::Progress;
 pub(crate) use prefetch::{Direction, Prefetcher};

@@ -111,6 +111,7 @@ pub(crate) struct Delta<'a>(&'a [u8]);
 
 impl<'a> Delta<'a> {
     /// Encodes the given parts of `old` into `scratch`.
+    #[inline]
     pub(crate) fn new(old: &[u8], ranges: &[Range<usize>], scratch: &'a mut Vec<u8>) -> Self {
         scratch.clear();
         for range in ranges {
@@ -119,6 +120,13 @@ impl<'a> Delta<'a> {
             scratch.extend_from_slice(&old[range.clone()]);
         }
         Self(scratch)
+    }
+
+    /// The part of a version's body that the record of a delete in place has to hold. That is only a large
+    /// value's pointer, by which the collector frees the value.
+    #[inline]
+    pub(crate) fn kept_by_delete(header: Header, body: &[u8]) -> Option<Range<usize>> {
+        (header.content == Content::Large).then(|| 0..body.len().min(LargeValue::MAX_POINTER_LEN))
     }
 
     pub(crate) fn runs(self) -> impl Iterator<Item = (usize, &'a [u8])> {

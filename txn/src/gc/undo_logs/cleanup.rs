@@ -1,9 +1,10 @@
 //! Removing what the writes of a page's undo records left behind.
 
 use yieldstore_bufpool::PageId;
-use yieldstore_index::{LargeValue, Tree};
+use yieldstore_index::LargeValue;
 use yieldstore_runtime::Result;
 
+use super::tombstones::Tombstones;
 use crate::{
     gc::{
         editor::Editor,
@@ -11,7 +12,7 @@ use crate::{
         tables::{LiveRoots, RetiredValues},
     },
     mvcc::Cutoff,
-    row::{Address, Header, Timestamp},
+    row::Address,
     undo::{LoopDetector, Progress, UndoReader, UndoRecord},
 };
 
@@ -68,17 +69,20 @@ impl<'a> Cleanup<'a> {
             Some((tree, key)) if is_due(record) => tree.leaf(pool, key).map(drop),
             _ => Ok(()),
         };
+        let mut tombstones = Tombstones::new(self.editor);
         reader.rewind();
         while let Some((address, record)) = reader.peek(pool, touch).await? {
             if record.needs_cleanup() && is_due(&record) {
-                self.clean_up(address, &record).await?;
+                self.release_value(address, &record).await?;
+                tombstones.add(address, &record).await?;
             }
             reader.step();
         }
-        Ok(())
+        tombstones.remove_all().await
     }
 
-    async fn clean_up(self, address: Address, record: &UndoRecord<'_>) -> Result<()> {
+    /// Frees the large value that the record's write has replaced, or keeps it for the old snapshots.
+    async fn release_value(self, address: Address, record: &UndoRecord<'_>) -> Result<()> {
         if let (Some(value), Some(replaced)) = (record.replaced_value(), record.replaced()) {
             let oracle = self.editor.store().oracle();
             let outcome = if self.plan.may_need(oracle, self.cutoff, replaced, record.stamp) {
@@ -91,9 +95,7 @@ impl<'a> Cleanup<'a> {
                 self.disown_value(address, value).await?;
             }
         }
-        let Some((tree, key)) = record.tombstone() else { return Ok(()) };
-        let removed = self.remove_tombstone(tree, key, record.stamp, address).await;
-        removed.or_else(|error| self.editor.forgive(error))
+        Ok(())
     }
 
     /// Counts every piece of a value as freed, so that nothing comes back to it.
@@ -120,38 +122,6 @@ impl<'a> Cleanup<'a> {
                 edit.commit()
             })
             .await?;
-        }
-        Ok(())
-    }
-
-    /// Removes the row, if it is still the tombstone that the record at `address` left.
-    async fn remove_tombstone(
-        self,
-        tree: Tree,
-        key: &[u8],
-        stamp: Timestamp,
-        address: Address,
-    ) -> Result<()> {
-        let pool = self.editor.pool();
-        let remove = || {
-            let mut edit = self.editor.edit()?;
-            let row = tree.row(pool, key)?;
-            let newest = row.payload().and_then(Header::split).map(|(header, _)| header);
-            let mut is_underfull = false;
-            if newest.is_some_and(|header| header.stamp == stamp && header.record == address) {
-                is_underfull = row.remove(&mut edit);
-            } else if pool.wal().is_durable(row.gsn()) {
-                return Ok(false);
-            } else {
-                // A newer write covers the tombstone. A crash that loses that write brings the
-                // tombstone back, and must then lose the freeing of this record too.
-                edit.depend_on(&row.gsn().into());
-            }
-            edit.commit()?;
-            Ok(is_underfull)
-        };
-        if pool.run(remove).await? {
-            self.editor.merge(tree, key).await?;
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 mod cleanup;
 mod log_collector;
+mod tombstones;
 
 pub(super) use cleanup::clean_up_all;
 pub(super) use log_collector::LogCollector;

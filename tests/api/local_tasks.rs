@@ -207,3 +207,35 @@ fn the_database_survives_a_panic_in_a_local_task_and_in_its_child() {
         finish(db).await
     });
 }
+
+#[test]
+fn a_child_of_spawn_here_keeps_its_panic_to_itself_and_is_dropped_with_its_worker() {
+    on_both_runtimes(|db, table| async move {
+        fails(db.spawn_here(async {}).await, ErrorKind::InvalidInput);
+        let (shared, rows) = (db.clone(), table.clone());
+        let (started, has_started) = oneshot::channel();
+        let (alive, mut ended) = oneshot::channel::<()>();
+        let parent = db.spawn_local(0, || async move {
+            let mut tx = shared.begin();
+            shared.spawn_here(async move {
+                let _alive = alive;
+                tx.put(&rows, "key", "never committed").await.unwrap();
+                started.send(()).unwrap();
+                pending::<()>().await;
+            });
+            assert_eq!(*shared.spawn_here(async { Rc::new(thread_name()) }).await?, "yieldstore-0");
+            shared.spawn_here(async { panic!("oh") }).await
+        });
+        fails::<()>(parent.await?, ErrorKind::Panicked);
+        has_started.await.unwrap();
+        assert_eq!(ended.try_recv(), Ok(None));
+        // A panic in one of glommio's own tasks ends them all, and so frees the row.
+        let ending = db.spawn_local(0, || glommio::spawn_local(async { panic!("oh") }));
+        fails::<()>(ending.await, ErrorKind::Closed);
+        ended.await.unwrap_err();
+        let mut tx = db.begin();
+        assert!(tx.update(&table, "key", |_| Some("free")).await?.is_none());
+        tx.commit().await?;
+        finish(db).await
+    });
+}

@@ -26,7 +26,7 @@ pub async fn accept(listener: TcpListener, store: Store) {
                 let _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
             }
             // An error of a connection concerns nobody else.
-            Ok(stream) => drop(glommio::spawn_local(serve(stream, store.clone())).detach()),
+            Ok(stream) => drop(store.database().spawn_here(serve(stream, store.clone()))),
             Err(error) => {
                 eprintln!("cannot accept a connection: {error}");
                 glommio::timer::sleep(Duration::from_millis(100)).await;

@@ -62,7 +62,7 @@ fn main() -> anyhow::Result<()> {
         .with_context(|| format!("cannot listen on {}", flags.listen))?;
     let listening = db.spawn_local_on_each(move |_| async move {
         let listener = TcpListener::bind(address).map_err(std::io::Error::from)?;
-        yieldstore::glommio::spawn_local(connection::accept(listener, store)).detach();
+        store.database().spawn_here(connection::accept(listener, store.clone()));
         std::io::Result::Ok(())
     });
     for outcome in block_on(try_join_all(listening))? {

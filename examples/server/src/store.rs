@@ -20,6 +20,10 @@ impl Store {
         Self { db, table }
     }
 
+    pub fn database(&self) -> &Database {
+        &self.db
+    }
+
     /// Runs the first of `steps`, and as many more as fit, in one transaction. So the writes of a pipeline
     /// share a commit. Returns their number and their replies, once all that those tell of is durable.
     pub async fn run(&self, steps: &[Step]) -> (usize, Replies) {

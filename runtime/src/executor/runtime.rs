@@ -134,6 +134,15 @@ impl Runtime {
         self.0.spawn_local(index, Box::new(move || Box::pin(make())))
     }
 
+    /// Runs `future` as a glommio task on the calling thread, which must be one of the workers.
+    pub fn spawn_here<F: Future + 'static>(&self, future: F) -> JoinHandle<F::Output> {
+        if !self.0.backend().is_worker_thread() {
+            let message = "this thread is not one of the database's workers; use spawn_local";
+            return JoinHandle::failed(Error::new(ErrorKind::InvalidInput, message));
+        }
+        self.0.spawn_here(Box::pin(future))
+    }
+
     /// Starts a task that the engine cannot do without on worker `index`. If it fails or panics,
     /// its error is set in `poison`.
     pub fn spawn_vital(

@@ -159,17 +159,32 @@ impl Tasks {
     ) -> JoinHandle<T> {
         let (sender, result) = oneshot::channel();
         let tasks = self.clone();
-        let start = async move {
-            match local_tasks::check() {
-                Ok(()) => local_tasks::start(Box::pin(async move {
-                    let outcome = tasks.run_local(Box::pin(async move { make().await })).await;
-                    drop(sender.send(outcome));
-                })),
-                Err(error) => drop(sender.send(Err(error))),
-            }
-        };
+        let start = async move { tasks.start_local(Box::pin(async move { make().await }), sender) };
         drop(self.spawn(Box::pin(start), Placement::Pinned(index)));
         JoinHandle::of_local_task(result)
+    }
+
+    /// Runs `future` as a glommio task on the calling thread, which is one of the workers.
+    pub(super) fn spawn_here<T: 'static>(
+        self: &Arc<Self>,
+        future: LocalBoxFuture<'static, T>,
+    ) -> JoinHandle<T> {
+        let (sender, result) = oneshot::channel();
+        self.clone().start_local(future, sender);
+        JoinHandle::of_local_task(result)
+    }
+
+    fn start_local<T: 'static>(
+        self: Arc<Self>,
+        future: LocalBoxFuture<'static, T>,
+        sender: oneshot::Sender<Result<T>>,
+    ) {
+        match local_tasks::check() {
+            Ok(()) => local_tasks::start(Box::pin(async move {
+                drop(sender.send(self.run_local(future).await));
+            })),
+            Err(error) => drop(sender.send(Err(error))),
+        }
     }
 
     async fn run_local<T>(self: &Arc<Self>, future: LocalBoxFuture<'static, T>) -> Result<T> {

@@ -8,7 +8,7 @@
 use std::{
     cell::Cell,
     collections::BTreeSet,
-    fs, io,
+    io,
     os::fd::{AsRawFd, RawFd},
     sync::{
         Mutex, MutexGuard, Once, PoisonError,
@@ -20,7 +20,7 @@ use crate::{Error, ErrorKind, Result};
 
 /// How many forks lie between the first process and this one.
 static DEPTH: AtomicU32 = AtomicU32::new(0);
-/// The descriptors of every [`UninheritedFile`]. The lock is the standard library's, because
+/// The descriptors of every [`Uninherited`]. The lock is the standard library's, because
 /// releasing one of `parking_lot` may take another lock, which the child could find held for ever.
 static UNINHERITED: Mutex<BTreeSet<RawFd>> = Mutex::new(BTreeSet::new());
 
@@ -137,30 +137,32 @@ impl<T> Drop for ProcessBound<T> {
     }
 }
 
-/// An open file that is closed in every child. A child that kept it would also keep its lock, and
-/// so keep everybody out of the database after the parent has died.
-pub(crate) struct UninheritedFile(ProcessBound<fs::File>);
+/// An open file or socket that is closed in every child. A child that kept a file would also keep its
+/// lock, and so keep everybody out of the database after the parent has died. One that kept a socket would
+/// leave those who connect to it waiting.
+pub struct Uninherited<T: AsRawFd>(ProcessBound<T>);
 
-impl UninheritedFile {
+impl<T: AsRawFd> Uninherited<T> {
     /// No fork happens while `open` runs.
-    pub(crate) fn open(open: impl FnOnce() -> io::Result<fs::File>) -> io::Result<Self> {
+    pub fn open(open: impl FnOnce() -> io::Result<T>) -> io::Result<Self> {
         let owner = Process::current();
         let mut descriptors = uninherited();
-        let file = open()?;
-        descriptors.insert(file.as_raw_fd());
-        Ok(Self(ProcessBound { owner, value: Some(file) }))
+        let opened = open()?;
+        descriptors.insert(opened.as_raw_fd());
+        Ok(Self(ProcessBound { owner, value: Some(opened) }))
     }
 
+    /// The file or socket, except in a child.
     #[inline]
-    pub(crate) fn get(&self) -> io::Result<&fs::File> {
+    pub fn get(&self) -> io::Result<&T> {
         self.0.get().map_err(io::Error::other)
     }
 }
 
-impl Drop for UninheritedFile {
+impl<T: AsRawFd> Drop for Uninherited<T> {
     fn drop(&mut self) {
-        if let Ok(file) = self.0.get() {
-            uninherited().remove(&file.as_raw_fd());
+        if let Ok(opened) = self.0.get() {
+            uninherited().remove(&opened.as_raw_fd());
         }
     }
 }

@@ -59,7 +59,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use executor::{
     Host, JoinHandle, Runtime, Waited, block_on, block_on_within, wake_to_wait_for,
 };
-pub use fork::{Process, ProcessBound};
+pub use fork::{Process, ProcessBound, Uninherited};
 pub use fs::{FORMAT_VERSION, File, Folder, Label, Warning, WarningKind};
 #[cfg(target_os = "linux")]
 pub use glommio;

@@ -233,7 +233,7 @@ impl Database {
     pub async fn close(&self) -> Result<()> {
         #[cfg(feature = "inspect")]
         if let Some(Ok(server)) = self.0.server.get().map(ProcessBound::get) {
-            server.stop();
+            server.stop().await;
         }
         self.handle()?.close().await.map_err(Error::from_inner)
     }

@@ -5,13 +5,15 @@ use std::{
     net::Shutdown,
     ops::ControlFlow,
     os::unix::net::{UnixListener, UnixStream},
-    sync::{Mutex, PoisonError},
+    sync::{Arc, Mutex, PoisonError},
     thread::{self, JoinHandle},
     time::Duration,
 };
 
+use futures_channel::oneshot;
 use futures_util::future::{AbortHandle, Abortable};
 use rustix::event::{PollFd, PollFlags, poll};
+use yieldstore_runtime::Uninherited;
 
 use super::{session::Session, socket::SocketFolder, wire};
 use crate::{Database, Error, Result, block_on};
@@ -26,12 +28,14 @@ struct Running {
     folder: SocketFolder,
     /// Shutting this down tells the accepting thread to end.
     alive: UnixStream,
-    thread: JoinHandle<()>,
+    thread: Option<JoinHandle<()>>,
+    /// The thread drops the sender as its last step.
+    has_ended: oneshot::Receiver<()>,
 }
 
 /// Ends its client's thread when it is dropped, whatever that is doing.
 struct Client {
-    stream: UnixStream,
+    stream: Arc<Uninherited<UnixStream>>,
     abort: AbortHandle,
     thread: Option<JoinHandle<()>>,
 }
@@ -41,29 +45,41 @@ impl Server {
         let path = db.path().join("socket");
         let start = || {
             let folder = SocketFolder::open(db.path())?;
-            let listener = folder.listen()?;
-            listener.set_nonblocking(true)?;
+            let listener = Uninherited::open(|| folder.listen())?;
+            listener.get()?.set_nonblocking(true)?;
             let (alive, ended) = UnixStream::pair()?;
-            let thread = spawn(move || accept(&db, &listener, &ended))?;
-            Ok(Self(Mutex::new(Some(Running { folder, alive, thread }))))
+            let (ending, has_ended) = oneshot::channel();
+            let thread = Some(spawn(move || {
+                let _ = listener.get().map(|listener| accept(&db, listener, &ended));
+                drop((db, ending));
+            })?);
+            Ok(Self(Mutex::new(Some(Running { folder, alive, thread, has_ended }))))
         };
         start().map_err(|error| Error::io("listen on", &path, error))
     }
 
     /// Removes the socket, cuts the clients off, and waits until their threads have let go of the database.
-    pub(crate) fn stop(&self) {
+    /// That can take long, as when one has to give up a backup, so it does not block the thread.
+    pub(crate) async fn stop(&self) {
         let running = self.0.lock().unwrap_or_else(PoisonError::into_inner).take();
-        if let Some(Running { folder, alive, thread }) = running {
-            folder.remove_socket();
-            let _ = alive.shutdown(Shutdown::Both);
-            let _ = thread.join();
+        if let Some(mut running) = running {
+            running.ask_to_end();
+            let _ = (&mut running.has_ended).await;
         }
     }
 }
 
-impl Drop for Server {
+impl Running {
+    fn ask_to_end(&self) {
+        self.folder.remove_socket();
+        let _ = self.alive.shutdown(Shutdown::Both);
+    }
+}
+
+impl Drop for Running {
     fn drop(&mut self) {
-        self.stop();
+        self.ask_to_end();
+        let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
@@ -79,17 +95,13 @@ fn accept(db: &Database, listener: &UnixListener, ended: &UnixStream) {
             return;
         }
         clients.retain(|client| client.thread.as_ref().is_some_and(|it| !it.is_finished()));
-        match listener.accept() {
-            Ok((stream, _)) if clients.len() < MAX_CLIENTS => {
-                clients.extend(Client::start(db, stream))
-            }
-            Ok((mut stream, _)) => {
+        match Uninherited::open(|| Ok(listener.accept()?.0)) {
+            Ok(stream) if clients.len() < MAX_CLIENTS => clients.extend(Client::start(db, stream)),
+            Ok(stream) => {
                 let busy =
                     format!("{MAX_CLIENTS} tools are connected already; wait for one to end");
-                let _ = wire::write_error(
-                    &mut stream,
-                    Error::new(yieldstore_runtime::ErrorKind::Io, busy),
-                );
+                let busy = Error::new(yieldstore_runtime::ErrorKind::Io, busy);
+                let _ = stream.get().and_then(|mut stream| wire::write_error(&mut stream, busy));
             }
             // The process may be out of descriptors for a while.
             Err(_) => thread::sleep(Duration::from_millis(10)),
@@ -98,12 +110,14 @@ fn accept(db: &Database, listener: &UnixListener, ended: &UnixStream) {
 }
 
 impl Client {
-    fn start(db: &Database, stream: UnixStream) -> io::Result<Self> {
-        stream.set_nonblocking(false)?;
+    fn start(db: &Database, stream: Uninherited<UnixStream>) -> io::Result<Self> {
+        stream.get()?.set_nonblocking(false)?;
+        let stream = Arc::new(stream);
         let (abort, registration) = AbortHandle::new_pair();
-        let (session, own) = (Session::new(db.clone()), stream.try_clone()?);
+        let (session, own) = (Session::new(db.clone()), stream.clone());
         let thread = spawn(move || {
-            let _ = block_on(Abortable::new(serve(session, &own), registration));
+            let Ok(own) = own.get() else { return };
+            let _ = block_on(Abortable::new(serve(session, own), registration));
             let _ = own.shutdown(Shutdown::Both);
         })?;
         Ok(Self { stream, abort, thread: Some(thread) })
@@ -113,7 +127,7 @@ impl Client {
 impl Drop for Client {
     fn drop(&mut self) {
         self.abort.abort();
-        let _ = self.stream.shutdown(Shutdown::Both);
+        let _ = self.stream.get().and_then(|stream| stream.shutdown(Shutdown::Both));
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }

@@ -97,12 +97,12 @@ fn every_call_fails_in_a_forked_child_and_its_drops_leave_the_parent_alone() {
 }
 
 #[test]
-fn a_forked_child_does_not_keep_the_lock_of_a_parent_that_died() {
+fn a_forked_child_keeps_neither_the_lock_nor_the_socket_of_a_parent_that_died() {
     child::isolated(|| {
         let folder = common::folder();
         let (mut ours, mut theirs) = UnixStream::pair().unwrap();
         let (parent, _) = fork(|| {
-            let db = block_on(common::small().open(folder.path()))?;
+            let db = block_on(common::small().inspectable(true).open(folder.path()))?;
             block_on(async { fill(&db, &db.table("rows").await?, 0..10).await })?;
             let _ = fork(|| {
                 theirs.read_exact(&mut [0]).unwrap();
@@ -112,8 +112,10 @@ fn a_forked_child_does_not_keep_the_lock_of_a_parent_that_died() {
             Ok(())
         });
         assert_succeeds(parent);
+        let connected = UnixStream::connect(folder.path().join("socket"));
         let reopened = block_on(common::small().open(folder.path()));
         ours.write_all(&[0]).unwrap();
+        assert_eq!(connected.unwrap_err().kind(), std::io::ErrorKind::ConnectionRefused);
         let db = reopened.unwrap();
         assert_eq!(
             block_on(async { count_filled(&db, &db.table("rows").await?).await }).unwrap(),

@@ -24,13 +24,13 @@ use super::system;
 use crate::{
     BLOCK_SIZE,
     backend::{Access, Device, Directory, FileSystem, Identity, Region},
-    fork::UninheritedFile,
+    fork::Uninherited,
 };
 
 pub(super) struct OsFileSystem;
 
 struct OsDirectory {
-    folder: UninheritedFile,
+    folder: Uninherited<std::fs::File>,
     /// Where it was when it was opened, with symbolic links resolved.
     path: Option<PathBuf>,
     identity: Identity,
@@ -38,7 +38,7 @@ struct OsDirectory {
 }
 
 struct OsFile {
-    file: UninheritedFile,
+    file: Uninherited<std::fs::File>,
     /// Whether it grows without reserving space.
     is_sparse: bool,
 }
@@ -60,8 +60,9 @@ impl FileSystem for OsFileSystem {
             create_durably(path)?;
         }
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let folder =
-            UninheritedFile::open(|| Ok(rustix::fs::open(path, flags, Mode::empty())?.into()))?;
+        let folder = Uninherited::<std::fs::File>::open(|| {
+            Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
+        })?;
         Ok(Arc::new(OsDirectory {
             identity: identity_of(folder.get()?.metadata()?),
             folder,
@@ -71,7 +72,7 @@ impl FileSystem for OsFileSystem {
     }
 
     fn temporary_file(&self) -> io::Result<Arc<dyn Device>> {
-        let file = UninheritedFile::open(system::nameless_file)?;
+        let file = Uninherited::open(system::nameless_file)?;
         Ok(Arc::new(OsFile { file, is_sparse: true }))
     }
 }
@@ -112,7 +113,7 @@ fn try_flock(file: impl AsFd, operation: FlockOperation) -> io::Result<bool> {
     }
 }
 
-fn unlock(file: &UninheritedFile) {
+fn unlock(file: &Uninherited<std::fs::File>) {
     let _ = file.get().and_then(|file| try_flock(file, FlockOperation::NonBlockingUnlock));
 }
 
@@ -156,7 +157,7 @@ impl Directory for OsDirectory {
         let mut flags =
             if self.read_only { OFlags::RDONLY } else { OFlags::RDWR } | OFlags::CLOEXEC;
         flags.set(OFlags::CREATE, create);
-        let opened = UninheritedFile::open(|| {
+        let opened = Uninherited::<std::fs::File>::open(|| {
             Ok(rustix::fs::openat(self.folder.get()?, name, flags, Mode::from_raw_mode(0o666))?
                 .into())
         })?;

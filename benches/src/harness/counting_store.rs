@@ -63,6 +63,8 @@ struct CountingTransaction<'t, T> {
     bytes: usize,
 }
 
+/// It passes on every method, since a default one would hide what the store itself offers.
+#[deny(clippy::missing_trait_methods)]
 impl<T: Transaction> Transaction for CountingTransaction<'_, T> {
     type Bytes = T::Bytes;
 
@@ -80,6 +82,59 @@ impl<T: Transaction> Transaction for CountingTransaction<'_, T> {
         keys: &[Key],
     ) -> impl Future<Output = Result<Vec<Option<T::Bytes>>>> + Send {
         self.tx.get_many(table, keys)
+    }
+
+    fn get_with<R: Send>(
+        &mut self,
+        table: Table,
+        key: &Key,
+        read: impl FnOnce(Option<&[u8]>) -> Result<R> + Send,
+    ) -> impl Future<Output = Result<R>> + Send {
+        self.tx.get_with(table, key, read)
+    }
+
+    fn get_many_with(
+        &mut self,
+        table: Table,
+        keys: &[Key],
+        read: impl FnMut(usize, Option<&[u8]>) -> Result<()> + Send,
+    ) -> impl Future<Output = Result<()>> + Send {
+        self.tx.get_many_with(table, keys, read)
+    }
+
+    fn put_many<V: AsRef<[u8]> + Sync>(
+        &mut self,
+        table: Table,
+        rows: &[(Key, V)],
+    ) -> impl Future<Output = Result<()>> + Send {
+        let bytes = rows.iter().map(|(key, value)| key.as_ref().len() + value.as_ref().len());
+        self.bytes += bytes.sum::<usize>();
+        self.tx.put_many(table, rows)
+    }
+
+    /// A row may be changed again after a wait, and then counts once.
+    fn update<V: AsRef<[u8]> + Send + Sync>(
+        &mut self,
+        table: Table,
+        keys: &[Key],
+        mut change: impl FnMut(usize, &[u8]) -> Result<V> + Send,
+    ) -> impl Future<Output = Result<()>> + Send {
+        let (bytes, mut counted) = (&mut self.bytes, None);
+        self.tx.update(table, keys, move |at, old| {
+            let new = change(at, old)?;
+            if counted.replace(at) != Some(at) {
+                *bytes += keys[at].as_ref().len() + new.as_ref().len();
+            }
+            Ok(new)
+        })
+    }
+
+    fn lock(&mut self, table: Table, key: &Key) -> impl Future<Output = Result<()>> + Send {
+        self.tx.lock(table, key)
+    }
+
+    fn prefetch(&mut self, table: Table, key: &Key) -> impl Future<Output = Result<()>> + Send {
+        self.tx.prefetch(table, key)
     }
 
     fn put(

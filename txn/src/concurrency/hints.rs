@@ -1,9 +1,6 @@
 //! What a writer can learn of the queues without taking their lock.
 
-use std::{
-    hash::{DefaultHasher, Hash, Hasher},
-    sync::atomic::{AtomicBool, AtomicU32, Ordering::*},
-};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
 
 use crossbeam_utils::CachePadded;
 
@@ -11,6 +8,8 @@ use crate::{catalog::TableId, row::WriterId};
 
 const ROW_BUCKETS: usize = 1024;
 const WRITER_BUCKETS: usize = 256;
+/// Its seeds are fixed, so that a simulated run can be replayed.
+static ROW_HASHER: ahash::RandomState = ahash::RandomState::with_seeds(1, 2, 3, 4);
 
 /// Counting filters over the queues. Each can answer yes wrongly, which costs a visit to the lock.
 pub(super) struct Hints {
@@ -68,9 +67,7 @@ impl Hints {
     }
 
     fn row(&self, table: TableId, key: &[u8]) -> &AtomicU32 {
-        let mut hasher = DefaultHasher::new();
-        (table, key).hash(&mut hasher);
-        &self.rows[hasher.finish() as usize % ROW_BUCKETS]
+        &self.rows[ROW_HASHER.hash_one((table, key)) as usize % ROW_BUCKETS]
     }
 
     #[inline(always)]

@@ -17,8 +17,9 @@ use crate::{
     row::{HEADER_LEN, Header},
 };
 
-/// Up to this length, a value gets a buffer that takes no time to clear.
+/// A buffer has to be cleared, so a value gets one of the first of these lengths that holds it.
 const SHORT_LEN: usize = 256;
+const MEDIUM_LEN: usize = 768;
 
 impl Transaction {
     /// Shows the value of `key` to `read`.
@@ -101,10 +102,13 @@ fn lend<T>(
         return None;
     }
     let len = payload.len - HEADER_LEN;
-    let (mut short, mut long);
+    let (mut short, mut medium, mut long);
     let value = if len <= SHORT_LEN {
         short = [0; SHORT_LEN];
         &mut short[..len]
+    } else if len <= MEDIUM_LEN {
+        medium = [0; MEDIUM_LEN];
+        &mut medium[..len]
     } else {
         long = [0; MAX_ENTRY_LEN];
         long.get_mut(..len)?

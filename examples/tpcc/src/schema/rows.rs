@@ -43,12 +43,31 @@ pub trait Row: FromBytes + IntoBytes + Immutable + KnownLayout + Copy + Send + S
 
 /// Reads a row that must exist.
 pub async fn read<R: Row>(tx: &mut impl Transaction, key: &Key) -> Result<R> {
-    R::found(key, tx.get(R::TABLE, key).await?.as_deref()).copied()
+    tx.get_with(R::TABLE, key, |value| R::found(key, value).copied()).await
 }
 
 /// Inserts or replaces a row.
 pub async fn write<R: Row>(tx: &mut impl Transaction, key: &Key, row: &R) -> Result<()> {
     tx.put(R::TABLE, key, row.as_bytes()).await
+}
+
+/// Shows rows that must exist to `read`, each with its position, in any order.
+pub(crate) async fn read_many<R: Row>(
+    tx: &mut impl Transaction,
+    keys: &[Key],
+    mut read: impl FnMut(usize, &R) + Send,
+) -> Result<()> {
+    let read = |at, value: Option<&[u8]>| R::found(&keys[at], value).map(|row| read(at, row));
+    tx.get_many_with(R::TABLE, keys, read).await
+}
+
+/// Inserts or replaces rows.
+pub(crate) async fn write_many<R: Row>(
+    tx: &mut impl Transaction,
+    rows: impl Iterator<Item = (Key, R)>,
+) -> Result<()> {
+    let rows: Vec<_> = rows.map(|(key, row)| (key, Stored(row))).collect();
+    tx.put_many(R::TABLE, &rows).await
 }
 
 /// Changes rows that must exist. `change` gets each row's position, and may get a row again.

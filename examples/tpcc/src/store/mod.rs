@@ -70,6 +70,43 @@ pub trait Transaction: Send {
         keys: &[Key],
     ) -> impl Future<Output = Result<Vec<Option<Self::Bytes>>>> + Send;
 
+    /// Shows the value of `key` to `read`. A store that can lend it makes no copy.
+    fn get_with<T: Send>(
+        &mut self,
+        table: Table,
+        key: &Key,
+        read: impl FnOnce(Option<&[u8]>) -> Result<T> + Send,
+    ) -> impl Future<Output = Result<T>> + Send {
+        async move { read(self.get(table, key).await?.as_deref()) }
+    }
+
+    /// Shows each key's position and value to `read`, in any order.
+    fn get_many_with(
+        &mut self,
+        table: Table,
+        keys: &[Key],
+        mut read: impl FnMut(usize, Option<&[u8]>) -> Result<()> + Send,
+    ) -> impl Future<Output = Result<()>> + Send {
+        async move {
+            let values = self.get_many(table, keys).await?;
+            values.iter().enumerate().try_for_each(|(at, value)| read(at, value.as_deref()))
+        }
+    }
+
+    /// Sets the values of several keys.
+    fn put_many<V: AsRef<[u8]> + Sync>(
+        &mut self,
+        table: Table,
+        rows: &[(Key, V)],
+    ) -> impl Future<Output = Result<()>> + Send {
+        async move {
+            for (key, value) in rows {
+                self.put(table, key, value.as_ref()).await?;
+            }
+            Ok(())
+        }
+    }
+
     /// Sets the value of `key`.
     fn put(
         &mut self,

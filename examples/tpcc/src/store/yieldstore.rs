@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use futures::{TryFutureExt, TryStreamExt, future::ErrInto};
+use futures::{TryFutureExt, future::ErrInto};
 use yieldstore::{Database, JoinHandle, TransactionGuard, Value};
 
 use super::{Direction, Error, Key, Result, Store, Table, Transaction, Work};
@@ -72,6 +72,39 @@ impl Transaction for Attempt<'_> {
         Ok(self.tx.get_many(&self.tables[table as usize], keys).await?)
     }
 
+    async fn get_with<T: Send>(
+        &mut self,
+        table: Table,
+        key: &Key,
+        read: impl FnOnce(Option<&[u8]>) -> Result<T> + Send,
+    ) -> Result<T> {
+        self.tx.get_with(&self.tables[table as usize], key, read).await?
+    }
+
+    async fn get_many_with(
+        &mut self,
+        table: Table,
+        keys: &[Key],
+        mut read: impl FnMut(usize, Option<&[u8]>) -> Result<()> + Send,
+    ) -> Result<()> {
+        let mut outcome = Ok(());
+        let read = |at, value: Option<&[u8]>| {
+            if outcome.is_ok() {
+                outcome = read(at, value);
+            }
+        };
+        self.tx.get_many_with(&self.tables[table as usize], keys, read).await?;
+        outcome
+    }
+
+    async fn put_many<V: AsRef<[u8]> + Sync>(
+        &mut self,
+        table: Table,
+        rows: &[(Key, V)],
+    ) -> Result<()> {
+        Ok(self.tx.put_many(&self.tables[table as usize], rows).await?)
+    }
+
     async fn put(&mut self, table: Table, key: &Key, value: &[u8]) -> Result<()> {
         Ok(self.tx.put(&self.tables[table as usize], key, value).await?)
     }
@@ -90,7 +123,7 @@ impl Transaction for Attempt<'_> {
         let rows = &self.tables[table as usize];
         if keys.len() > 1 {
             // The misses overlap, and are over before the first row is locked.
-            self.db.begin().get_many(rows, keys).await?;
+            self.db.begin().get_many_with(rows, keys, |_, _| ()).await?;
         }
         for (at, key) in keys.iter().enumerate() {
             // A failure deletes the row, but also fails the transaction.
@@ -112,7 +145,7 @@ impl Transaction for Attempt<'_> {
 
     /// It reads in another transaction, so that a change to the row cannot cost this one an attempt.
     async fn prefetch(&mut self, table: Table, key: &Key) -> Result<()> {
-        self.db.begin().get(&self.tables[table as usize], key).await?;
+        self.db.begin().get_with(&self.tables[table as usize], key, |_| ()).await?;
         Ok(())
     }
 
@@ -127,11 +160,10 @@ impl Transaction for Attempt<'_> {
         if direction == Direction::Descending {
             rows = rows.rev();
         }
-        while let Some((key, value)) = rows.try_next().await? {
-            if visit(&key, &value)?.is_break() {
-                break;
-            }
-        }
-        Ok(())
+        let visit = |key: &[u8], value: &[u8]| match visit(key, value) {
+            Ok(flow) => flow.map_break(Ok),
+            Err(error) => ControlFlow::Break(Err(error)),
+        };
+        rows.visit(visit).await?.unwrap_or(Ok(()))
     }
 }

@@ -1,9 +1,14 @@
 //! Delivery, clause 2.7.
 
+use zerocopy::FromZeros;
+
 use crate::{
     Direction, Receipt, Result, Table, Transaction, Work,
     keys::{self, DistrictId},
-    rows::{Customer, DISTRICTS, MAX_LINES, Order, OrderLine, Row, now, update_many, write},
+    rows::{
+        Customer, DISTRICTS, MAX_LINES, Order, OrderLine, now, read_many, update_many, write,
+        write_many,
+    },
     schema::first_order_id,
     schema::random::Random,
 };
@@ -45,31 +50,29 @@ impl Work for Delivery {
 
         // Each table is read for all districts at once, so that the misses overlap.
         let order_keys: Vec<_> = due.iter().map(|&(id, order)| id.order(order)).collect();
-        let order_rows = tx.get_many(Table::Order, &order_keys).await?;
+        let mut order_rows = vec![Order::new_zeroed(); due.len()];
+        read_many(tx, &order_keys, |at, row| order_rows[at] = *row).await?;
         let mut customer_keys = Vec::with_capacity(DISTRICTS);
         let mut line_keys = Vec::with_capacity(DISTRICTS * MAX_LINES);
-        for (at, &(id, order)) in due.iter().enumerate() {
-            let row = Order::found(&order_keys[at], order_rows[at].as_deref())?;
+        for (&(id, order), row) in due.iter().zip(&order_rows) {
             customer_keys.push(id.customer(row.customer));
             line_keys.extend((1..=row.line_count).map(|line| id.order_line(order, line)));
         }
-        let lines = tx.get_many(Table::OrderLine, &line_keys).await?;
+        let mut lines = vec![OrderLine::new_zeroed(); line_keys.len()];
+        let deliver = |at: usize, line: &OrderLine| {
+            lines[at] = OrderLine { delivery_date: self.date, ..*line };
+        };
+        read_many(tx, &line_keys, deliver).await?;
 
         let mut amounts_cents = [0; DISTRICTS];
-        let mut lines = line_keys.iter().zip(&lines);
-        for (at, key) in order_keys.iter().enumerate() {
+        let mut unpaid = lines.iter();
+        for (at, (key, order)) in order_keys.iter().zip(order_rows).enumerate() {
             tx.delete(Table::NewOrder, key).await?;
-            let mut order = *Order::found(key, order_rows[at].as_deref())?;
-            order.carrier = self.carrier;
-            write(tx, key, &order).await?;
-
-            for (key, line) in lines.by_ref().take(order.line_count.into()) {
-                let mut line = *OrderLine::found(key, line.as_deref())?;
-                line.delivery_date = self.date;
-                write(tx, key, &line).await?;
-                amounts_cents[at] += line.amount_cents;
-            }
+            write(tx, key, &Order { carrier: self.carrier, ..order }).await?;
+            let own = unpaid.by_ref().take(order.line_count.into());
+            amounts_cents[at] = own.map(|line| line.amount_cents).sum();
         }
+        write_many(tx, line_keys.into_iter().zip(lines)).await?;
         let credit = |at: usize, customer: &mut Customer| {
             customer.balance_cents += amounts_cents[at];
             customer.delivery_count += 1;

@@ -8,7 +8,7 @@ use crate::{
     keys::{self, DistrictId},
     rows::{
         Customer, District, ITEMS, Item, MAX_LINES, Order, OrderLine, Row, Stock, Warehouse, now,
-        read, update, update_many, write,
+        read, update, update_many, write, write_many,
     },
     schema::random::Random,
 };
@@ -59,11 +59,16 @@ impl Work for NewOrder {
         let item_keys = self.lines.map(|line| keys::item(line.item));
         let customer_key = id.customer(self.customer);
 
-        let items = tx.get_many(Table::Item, &item_keys[..count]).await?;
+        let mut offers = [None; MAX_LINES];
+        let read_item = |at: usize, value: Option<&[u8]>| {
+            offers[at] = value.map(Item::view).transpose()?.map(Offer::of);
+            Ok(())
+        };
+        tx.get_many_with(Table::Item, &item_keys[..count], read_item).await?;
         tx.prefetch(Table::Customer, &customer_key).await?;
         tx.prefetch(Table::OrderByCustomer, &id.order_by_customer(self.customer, u32::MAX)).await?;
         // Clause 2.4.2.3 has the valid lines done before an unused item rolls them back.
-        let valid = items.iter().take_while(|item| item.is_some()).count();
+        let valid = offers.iter().take_while(|offer| offer.is_some()).count();
         let supplies = take_stock(tx, id, &lines[..valid]).await?;
         let district = update(tx, &id.key(), |it: &mut District| it.next_order += 1).await?;
         let order = district.next_order - 1;
@@ -83,23 +88,41 @@ impl Work for NewOrder {
         tx.put(Table::NewOrder, &id.order(order), &[]).await?;
 
         let mut total_cents = 0;
-        for (at, line) in lines.iter().enumerate() {
-            let item = Item::view(items[at].as_deref().ok_or(Error::UnusedItem)?)?;
+        let order_line = |(at, offer): (usize, Offer)| {
+            let line = lines[at];
             let row = OrderLine {
                 item: line.item,
                 supply_warehouse: line.supplier,
                 delivery_date: 0,
                 quantity: line.quantity,
-                amount_cents: i64::from(line.quantity) * item.price_cents,
+                amount_cents: i64::from(line.quantity) * offer.price_cents,
                 district_info: supplies[at].district_info,
             };
-            write(tx, &id.order_line(order, at as u8 + 1), &row).await?;
             total_cents += row.amount_cents;
-            black_box(is_original(&item.data) && supplies[at].is_original);
+            black_box(offer.is_original && supplies[at].is_original);
+            (id.order_line(order, at as u8 + 1), row)
+        };
+        let valid_offers = (0..valid).map(|at| (at, offers[at].expect("the line is valid")));
+        write_many(tx, valid_offers.map(order_line)).await?;
+        if valid < count {
+            return Err(Error::UnusedItem);
         }
         let taxed = i64::from(10_000 + warehouse_tax + district.tax);
         black_box(total_cents * (10_000 - i64::from(discount)) * taxed / 100_000_000);
         Ok(Receipt::NewOrder { district: id, order, date: self.date })
+    }
+}
+
+/// What an order line learns from its item.
+#[derive(Clone, Copy)]
+struct Offer {
+    price_cents: i64,
+    is_original: bool,
+}
+
+impl Offer {
+    fn of(item: &Item) -> Self {
+        Self { price_cents: item.price_cents, is_original: is_original(&item.data) }
     }
 }
 

@@ -3,7 +3,7 @@
 use crate::{
     Receipt, Result, Table, Transaction, Work,
     keys::{self, DistrictId},
-    rows::{District, MAX_LINES, OrderLine, Row, Stock, read},
+    rows::{District, MAX_LINES, OrderLine, Row, Stock, read, read_many},
     schema::random::Random,
     store::for_each,
 };
@@ -44,11 +44,8 @@ impl Work for StockLevel {
         let keys: Vec<_> = items.into_iter().map(|item| keys::stock(id.warehouse, item)).collect();
         let mut low_items = 0;
         for keys in keys.chunks(STOCK_BATCH) {
-            let stocks = tx.get_many(Table::Stock, keys).await?;
-            for (key, stock) in keys.iter().zip(stocks) {
-                let quantity = Stock::found(key, stock.as_deref())?.quantity;
-                low_items += u32::from(quantity < self.threshold);
-            }
+            let count = |_, stock: &Stock| low_items += u32::from(stock.quantity < self.threshold);
+            read_many(tx, keys, count).await?;
         }
         Ok(Receipt::StockLevel { low_items })
     }

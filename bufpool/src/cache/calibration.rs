@@ -11,8 +11,9 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-/// The classes of pages with 2, with 3, with 4 to 7 and with 8 known accesses each differ by the mean gap
-/// between those, in powers of two. One more class is for pages with a single access.
+/// The classes of pages with 2, with 3, with 4 to 7 and with 8 known accesses each differ by the gap between
+/// those, in powers of two. That is the mean gap of a full history, and otherwise the last gap, which tells
+/// sooner that a page's use has changed. One more class is for pages with a single access.
 const GAPS: usize = 8;
 const CLASSES: usize = 1 + 4 * GAPS;
 /// Ages are exact up to 4 epochs, and then have two steps for each doubling.
@@ -20,7 +21,7 @@ const AGES: usize = 24;
 /// What is left of an observation after an epoch. It halves while the cache is replaced 40 times.
 const DECAY: f32 = 0.999;
 /// WATT's own estimate counts as much as watching this share of the cache for one epoch.
-const PRIOR_SHARE: f32 = 0.05;
+const PRIOR_SHARE: f32 = 0.2;
 /// In that estimate, a single access says little.
 const SINGLE_ACCESS_WEIGHT: f32 = 0.1;
 
@@ -40,13 +41,13 @@ impl Standing {
         let (group, gaps) = match accesses.map(|epoch| epoch != 0) {
             [_, false, ..] => (0, 0),
             [_, _, false, ..] => (0, 1),
-            [_, _, _, false, ..] => (1, 2),
-            [.., false] => (2, 3),
+            [_, _, _, false, ..] => (1, 1),
+            [.., false] => (2, 1),
             _ => (3, 7),
         };
-        let mean_gap = accesses[0].wrapping_sub(accesses[gaps]).checked_div(gaps as u16);
-        let class = mean_gap
-            .map_or(0, |gap| 1 + group * GAPS + (gap.max(1).ilog2() as usize).min(GAPS - 1));
+        let gap = accesses[0].wrapping_sub(accesses[gaps]).checked_div(gaps as u16);
+        let class =
+            gap.map_or(0, |gap| 1 + group * GAPS + (gap.max(1).ilog2() as usize).min(GAPS - 1));
         let age = usize::from(now.wrapping_sub(accesses[0]));
         let doublings = age.max(2).ilog2() as usize;
         let step = 2 * doublings + (age >> (doublings - 1) & 1);

@@ -20,7 +20,7 @@ use crate::page::PageId;
 /// The most pages that are sampled at once. Their cache misses overlap.
 pub(crate) const SAMPLE_LEN: usize = 256;
 /// One sampled page in this many is evicted.
-const SAMPLES_PER_VICTIM: usize = 8;
+const SAMPLES_PER_VICTIM: usize = 12;
 /// What the pool takes a write to cost, in reads.
 pub const WRITE_WEIGHT: f32 = 1.0;
 
@@ -190,8 +190,8 @@ pub fn sample_len(frames: usize) -> usize {
     (frames / 16).clamp(SAMPLES_PER_VICTIM, SAMPLE_LEN)
 }
 
-/// The least valuable eighth of a sample. This finds better victims than taking the worst page of
-/// each group of eight, where a group may have two cold pages or none.
+/// The least valuable twelfth of a sample. This finds better victims than taking the worst page of
+/// each group of twelve, where a group may have two cold pages or none.
 pub fn victims<T>(sample: &mut [(f32, T)]) -> &[(f32, T)] {
     let count = sample.len().div_ceil(SAMPLES_PER_VICTIM);
     if count < sample.len() {

@@ -2,7 +2,7 @@
 
 use std::{error::Error, io};
 
-use openraft::{AnyError, ErrorSubject, ErrorVerb, NodeId, StorageError, StorageIOError};
+use openraft::AnyError;
 
 pub(crate) type Result<T, E = Fault> = std::result::Result<T, E>;
 
@@ -18,12 +18,8 @@ impl Fault {
         Self(Box::new(AnyError::from_dyn(error, None)))
     }
 
-    pub(crate) fn reading<N: NodeId>(self, subject: ErrorSubject<N>) -> StorageError<N> {
-        StorageIOError::new(subject, ErrorVerb::Read, *self.0).into()
-    }
-
-    pub(crate) fn writing<N: NodeId>(self, subject: ErrorSubject<N>) -> StorageError<N> {
-        StorageIOError::new(subject, ErrorVerb::Write, *self.0).into()
+    pub(crate) fn into_any(self) -> AnyError {
+        *self.0
     }
 
     pub(crate) fn into_io(self) -> io::Error {

@@ -1,4 +1,7 @@
-//! The log store and the state machine of [`openraft`] 0.9, on [`yieldstore`].
+//! The log store and the state machine of [`openraft`] 0.9 and 0.10, on [`yieldstore`].
+//!
+//! The items on this page are for openraft 0.9. The feature `openraft-0-10` adds the module `v0_10`,
+//! which has the same for 0.10. Both keep the same tables and follow the rules below.
 //!
 //! Implement [`Application`] to say what a command does, name [`SnapshotData`] in your type
 //! configuration, and hand what [`open`] returns to [`openraft::Raft::new`]. It needs tokio.
@@ -60,13 +63,15 @@
 //!    id, so a restart applies again whatever a crash took back, before anything can be read.
 //! 3. An apply does not wait for the disk. A crash that keeps a later commit keeps the apply too, so
 //!    a purge never outlives the applies that came before it.
-//! 4. The stored log is never purged past the stored state. openraft purges without waiting for the
-//!    install that justifies it, so such a purge only hides the entries in memory. The install
+//! 4. The stored log is never purged past the stored state. openraft 0.9 purges without waiting for
+//!    the install that justifies it, so such a purge only hides the entries in memory. The install
 //!    removes them, and openraft appends nothing until it has.
 //! 5. An install checks the whole snapshot, and then replaces the tables, the applied log id and the
 //!    membership, and purges the log, in one transaction. Readers and crashes see all of it or none.
 //! 6. A snapshot's rows and its meta are read by one transaction, so they are of one moment.
 //! 7. No file in the spool folder is needed after a restart, because the state itself is durable.
+//! 8. A store passes from one release of openraft to the other only if the new one reads all of it.
+//!    Nothing is converted, and a refusal changes nothing.
 //!
 //! # Departures
 //!
@@ -75,18 +80,21 @@
 //! rows are written out when a follower needs them, as they are by then. openraft accepts a snapshot
 //! that is newer than the one it asked for.
 
-mod application;
 mod encoding;
 mod fault;
+mod handover;
 mod log;
 mod machine;
+mod outline;
+mod release;
 mod snapshot_data;
 mod snapshots;
 mod spool;
 mod store;
 mod stream;
+#[cfg(feature = "openraft-0-10")]
+pub mod v0_10;
+mod v0_9;
 
-pub use application::Application;
-pub use log::LogStore;
-pub use machine::{StateMachine, open};
 pub use snapshot_data::SnapshotData;
+pub use v0_9::{Application, LogStore, StateMachine, open};

@@ -1,56 +1,64 @@
 //! The log and the vote.
 
 use std::{
-    fmt::Debug,
+    fmt,
     ops::RangeBounds,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use futures_util::TryStreamExt;
-use openraft::{
-    ErrorSubject, LogId, LogState, RaftLogId, RaftLogReader, RaftTypeConfig, StorageError, Vote,
-    storage::{LogFlushed, RaftLogStorage},
-};
 use yieldstore::{Durability, Transaction};
 
 use crate::{
     encoding::{decode, encode},
-    fault::{Fault, Result},
-    store::{APPLIED, COMMITTED, LogIdOf, PURGED, Store, VOTE},
+    fault::Result,
+    release::Release,
+    store::{APPLIED, COMMITTED, PURGED, Store, VOTE},
 };
 
 /// A batch for a follower ends with the entry that takes it to this size.
 const BATCH_BYTES: usize = 1 << 20;
 
-type Answer<C, T> = std::result::Result<T, StorageError<<C as RaftTypeConfig>::NodeId>>;
-
-/// A node's log and vote, from [`open`](crate::open). It works only beside the
-/// [`StateMachine`](crate::StateMachine) that came with it.
-#[derive(Debug)]
-pub struct LogStore<C: RaftTypeConfig> {
-    store: Store,
-    /// The last purge that ran ahead of the state (rule 4).
-    hidden: Arc<Mutex<Option<LogIdOf<C>>>>,
+/// Where the log begins and ends.
+pub(crate) struct Extent<R: Release> {
+    pub(crate) last_purged_log_id: Option<R::LogId>,
+    /// That of the last entry, or the last purged one if no entry is left.
+    pub(crate) last_log_id: Option<R::LogId>,
 }
 
-impl<C: RaftTypeConfig> LogStore<C> {
+pub(crate) struct Log<R: Release> {
+    store: Store,
+    /// The last purge that ran ahead of the state (rule 4).
+    hidden: Arc<Mutex<Option<R::LogId>>>,
+}
+
+impl<R: Release> Log<R> {
     pub(crate) fn new(store: Store) -> Self {
         Self { store, hidden: Arc::default() }
     }
 
-    fn hidden(&self) -> MutexGuard<'_, Option<LogIdOf<C>>> {
+    fn hidden(&self) -> MutexGuard<'_, Option<R::LogId>> {
         self.hidden.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    async fn purged(&self, tx: &Transaction) -> Result<Option<LogIdOf<C>>> {
+    async fn purged(&self, tx: &Transaction) -> Result<Option<R::LogId>> {
         let stored = self.store.get(tx, PURGED).await?;
-        Ok(later(stored, self.hidden().clone()))
+        Ok(later::<R>(stored, self.hidden().clone()))
     }
 
-    async fn read(&self, range: impl RangeBounds<u64>, most_bytes: usize) -> Result<Vec<C::Entry>> {
+    pub(crate) async fn entries(&self, range: impl RangeBounds<u64>) -> Result<Vec<R::Entry>> {
+        self.read(range, usize::MAX).await
+    }
+
+    /// The first of the entries in `range`, as many as suit one message to a follower.
+    pub(crate) async fn batch(&self, range: impl RangeBounds<u64>) -> Result<Vec<R::Entry>> {
+        self.read(range, BATCH_BYTES).await
+    }
+
+    async fn read(&self, range: impl RangeBounds<u64>, most_bytes: usize) -> Result<Vec<R::Entry>> {
         let key = |index: &u64| index.to_be_bytes();
         let keys = (range.start_bound().map(key), range.end_bound().map(key));
-        let first = self.hidden().as_ref().map_or(0, |hidden| hidden.index + 1);
+        let first = self.hidden().as_ref().map_or(0, |hidden| R::index(hidden) + 1);
         let tx = self.store.db.begin();
         let mut rows = tx.scan(&self.store.log).range(keys).range(first.to_be_bytes()..);
         let (mut entries, mut bytes) = (Vec::new(), 0);
@@ -63,17 +71,18 @@ impl<C: RaftTypeConfig> LogStore<C> {
         Ok(entries)
     }
 
-    async fn state(&self) -> Result<LogState<C>> {
+    pub(crate) async fn extent(&self) -> Result<Extent<R>> {
         let tx = self.store.db.begin();
         let last_purged_log_id = self.purged(&tx).await?;
         let last = match tx.scan(&self.store.log).rev().try_next().await? {
-            Some((_, entry)) => Some(decode::<C::Entry>(&entry)?.get_log_id().clone()),
+            Some((_, entry)) => Some(R::log_id(&decode(&entry)?)),
             None => None,
         };
-        Ok(LogState { last_log_id: later(last, last_purged_log_id.clone()), last_purged_log_id })
+        Ok(Extent { last_log_id: later::<R>(last, last_purged_log_id.clone()), last_purged_log_id })
     }
 
-    async fn write(&self, entries: impl IntoIterator<Item = C::Entry>) -> Result<()> {
+    /// The entries are durable when this returns (rule 2).
+    pub(crate) async fn append(&self, entries: impl IntoIterator<Item = R::Entry>) -> Result<()> {
         let rows = &entries.into_iter().map(Self::row).collect::<Result<Vec<_>>>()?;
         self.store
             .db
@@ -87,95 +96,68 @@ impl<C: RaftTypeConfig> LogStore<C> {
             .await
     }
 
-    fn row(entry: C::Entry) -> Result<([u8; 8], Vec<u8>)> {
-        Ok((entry.get_log_id().index.to_be_bytes(), encode(&entry)?))
+    fn row(entry: R::Entry) -> Result<([u8; 8], Vec<u8>)> {
+        Ok((R::index(&R::log_id(&entry)).to_be_bytes(), encode(&entry)?))
+    }
+
+    /// Removes the entries from the index `first` on.
+    pub(crate) async fn truncate(&self, first: u64) -> Result<()> {
+        let truncated = self.store.db.transact(|mut tx| async move {
+            tx.set_durability(Durability::Immediate);
+            tx.delete_range(&self.store.log, first.to_be_bytes()..).await?;
+            Ok(())
+        });
+        truncated.await
+    }
+
+    /// Follows rule 4.
+    pub(crate) async fn purge(&self, last: &R::LogId) -> Result<()> {
+        let purged = self.store.db.transact(|mut tx| async move {
+            tx.set_durability(Durability::Immediate);
+            let applied: Option<R::LogId> = self.store.get(&tx, APPLIED).await?;
+            if applied.is_some_and(|applied| R::index(&applied) >= R::index(last)) {
+                return self.store.purge::<R>(&mut tx, last).await;
+            }
+            let mut hidden = self.hidden();
+            *hidden = later::<R>(hidden.take(), Some(last.clone()));
+            Ok(())
+        });
+        purged.await
+    }
+
+    pub(crate) async fn vote(&self) -> Result<Option<R::Vote>> {
+        self.store.get(&self.store.db.begin(), VOTE).await
+    }
+
+    pub(crate) async fn save_vote(&self, vote: &R::Vote) -> Result<()> {
+        self.store.save(VOTE, vote).await
+    }
+
+    pub(crate) async fn committed(&self) -> Result<Option<R::LogId>> {
+        self.store.get(&self.store.db.begin(), COMMITTED).await
+    }
+
+    pub(crate) async fn save_committed(&self, committed: &Option<R::LogId>) -> Result<()> {
+        // A leader that restarts may go on in its old term, and serves reads as of this log id. If a
+        // crash could take it back, they would miss writes that had been acknowledged (rule 2).
+        self.store.save(COMMITTED, committed).await
     }
 }
 
 /// The one that is further on in the log. A stale entry can have the higher term, so only the index
 /// counts.
-fn later<N: openraft::NodeId>(a: Option<LogId<N>>, b: Option<LogId<N>>) -> Option<LogId<N>> {
-    a.into_iter().chain(b).max_by_key(|log_id| log_id.index)
+fn later<R: Release>(a: Option<R::LogId>, b: Option<R::LogId>) -> Option<R::LogId> {
+    a.into_iter().chain(b).max_by_key(R::index)
 }
 
-impl<C: RaftTypeConfig> RaftLogReader<C> for LogStore<C> {
-    async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
-        &mut self,
-        range: R,
-    ) -> Answer<C, Vec<C::Entry>> {
-        self.read(range, usize::MAX).await.map_err(|fault| fault.reading(ErrorSubject::Logs))
-    }
-
-    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> Answer<C, Vec<C::Entry>> {
-        self.read(start..end, BATCH_BYTES).await.map_err(|fault| fault.reading(ErrorSubject::Logs))
-    }
-}
-
-impl<C: RaftTypeConfig> RaftLogStorage<C> for LogStore<C> {
-    type LogReader = Self;
-
-    async fn get_log_state(&mut self) -> Answer<C, LogState<C>> {
-        self.state().await.map_err(|fault| fault.reading(ErrorSubject::Logs))
-    }
-
-    async fn get_log_reader(&mut self) -> Self {
+impl<R: Release> Clone for Log<R> {
+    fn clone(&self) -> Self {
         Self { store: self.store.clone(), hidden: self.hidden.clone() }
     }
+}
 
-    async fn save_vote(&mut self, vote: &Vote<C::NodeId>) -> Answer<C, ()> {
-        self.store.save(VOTE, vote).await.map_err(|fault| fault.writing(ErrorSubject::Vote))
-    }
-
-    async fn read_vote(&mut self) -> Answer<C, Option<Vote<C::NodeId>>> {
-        let tx = self.store.db.begin();
-        self.store.get(&tx, VOTE).await.map_err(|fault| fault.reading(ErrorSubject::Vote))
-    }
-
-    async fn save_committed(&mut self, committed: Option<LogIdOf<C>>) -> Answer<C, ()> {
-        // A leader that restarts goes on in its old term, and serves reads as of this log id. If a
-        // crash could take it back, they would miss writes that had been acknowledged (rule 2).
-        let saved = self.store.save(COMMITTED, &committed).await;
-        saved.map_err(|fault| fault.writing(ErrorSubject::Logs))
-    }
-
-    async fn read_committed(&mut self) -> Answer<C, Option<LogIdOf<C>>> {
-        let tx = self.store.db.begin();
-        self.store.get(&tx, COMMITTED).await.map_err(|fault| fault.reading(ErrorSubject::Logs))
-    }
-
-    async fn append<I>(&mut self, entries: I, callback: LogFlushed<C>) -> Answer<C, ()>
-    where
-        I: IntoIterator<Item = C::Entry> + Send,
-        I::IntoIter: Send,
-    {
-        // openraft 0.9 waits for the callback before it goes on, so returning earlier gains nothing.
-        self.write(entries).await.map_err(|fault| fault.writing(ErrorSubject::Logs))?;
-        callback.log_io_completed(Ok(()));
-        Ok(())
-    }
-
-    async fn truncate(&mut self, first: LogIdOf<C>) -> Answer<C, ()> {
-        let (store, first) = (&self.store, first.index.to_be_bytes());
-        let truncated = store.db.transact(|mut tx| async move {
-            tx.set_durability(Durability::Immediate);
-            tx.delete_range(&store.log, first..).await?;
-            Ok(())
-        });
-        truncated.await.map_err(|fault: Fault| fault.writing(ErrorSubject::Logs))
-    }
-
-    async fn purge(&mut self, last: LogIdOf<C>) -> Answer<C, ()> {
-        let (this, last) = (&*self, &last);
-        let purged = this.store.db.transact(|mut tx| async move {
-            tx.set_durability(Durability::Immediate);
-            let applied: Option<LogIdOf<C>> = this.store.get(&tx, APPLIED).await?;
-            if applied.is_some_and(|applied| applied.index >= last.index) {
-                return this.store.purge(&mut tx, last).await;
-            }
-            let mut hidden = this.hidden();
-            *hidden = later(hidden.take(), Some(last.clone()));
-            Ok(())
-        });
-        purged.await.map_err(|fault| fault.writing(ErrorSubject::Logs))
+impl<R: Release> fmt::Debug for Log<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Log").field("store", &self.store).field("hidden", &self.hidden).finish()
     }
 }

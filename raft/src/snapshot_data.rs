@@ -11,12 +11,16 @@ use std::{
 
 use futures_util::future::BoxFuture;
 use tempfile::TempPath;
-use tokio::io::{AsyncRead, AsyncSeek, AsyncWrite, ReadBuf};
+use tokio::{
+    fs::File,
+    io::{AsyncRead, AsyncSeek, AsyncWrite, AsyncWriteExt, ReadBuf},
+};
 
-use crate::spool::SpoolFile;
+use crate::{fault::Result, spool::SpoolFile, stream};
 
-/// The bytes of a snapshot, in a file of the spool folder. Name it as the `SnapshotData` of your
-/// type configuration, as on the [crate's page](crate).
+/// The bytes of a snapshot, in a file of the spool folder. With openraft 0.9, name it as the
+/// `SnapshotData` of your type configuration, as on the [crate's page](crate). With 0.10, name it as
+/// that of your network.
 ///
 /// One that is to be sent is read-only. Its file is written at the first read or seek, and until
 /// then it keeps a transaction open.
@@ -33,19 +37,22 @@ enum State {
 }
 
 impl SnapshotData {
-    pub(crate) fn new(file: SpoolFile) -> Box<Self> {
-        Box::new(Self { state: State::Open(file), seek: None })
+    pub(crate) fn new(file: SpoolFile) -> Self {
+        Self { state: State::Open(file), seek: None }
     }
 
     /// A handle that runs `open` only if it is used.
-    pub(crate) fn lazy(
-        open: impl Future<Output = io::Result<SpoolFile>> + Send + 'static,
-    ) -> Box<Self> {
-        Box::new(Self { state: State::Opening(Box::pin(open)), seek: None })
+    pub(crate) fn lazy(open: impl Future<Output = io::Result<SpoolFile>> + Send + 'static) -> Self {
+        Self { state: State::Opening(Box::pin(open)), seek: None }
     }
 
-    pub(crate) async fn path(&mut self) -> io::Result<Arc<TempPath>> {
-        poll_fn(|context| self.poll_open(context).map_ok(|open| open.path.clone())).await
+    /// Gives the path of the file, once its version and its checksum are known to be right.
+    pub(crate) async fn verify(&mut self) -> Result<Arc<TempPath>> {
+        self.flush().await?;
+        let path =
+            poll_fn(|context| self.poll_open(context).map_ok(|open| open.path.clone())).await?;
+        stream::verify(&mut File::open(&*path).await?).await?;
+        Ok(path)
     }
 
     fn poll_open(&mut self, context: &mut Context<'_>) -> Poll<io::Result<&mut SpoolFile>> {

@@ -12,6 +12,7 @@ use tokio::fs::{self, File};
 const PREFIX: &str = "snapshot-";
 const SUFFIX: &str = ".spool";
 
+#[derive(Clone, Debug)]
 pub(crate) struct Spool(PathBuf);
 
 /// An open file of the spool, which is removed when the last holder of its path lets go.

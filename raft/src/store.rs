@@ -1,12 +1,12 @@
 //! The two tables that this crate keeps.
 
-use openraft::{LogId, NodeId, RaftTypeConfig, StoredMembership};
 use serde::{Serialize, de::DeserializeOwned};
 use yieldstore::{Database, Durability, Table, Transaction};
 
 use crate::{
     encoding::{decode, encode},
     fault::{Fault, Result},
+    release::Release,
 };
 
 /// The version of everything in the two tables.
@@ -17,15 +17,15 @@ pub(crate) const RESERVED_PREFIX: &str = "raft.";
 
 // The keys of the meta table.
 const FORMAT: &str = "format";
+const RELEASE: &str = "openraft";
 pub(crate) const VOTE: &str = "vote";
 pub(crate) const COMMITTED: &str = "committed";
 pub(crate) const PURGED: &str = "purged";
 pub(crate) const APPLIED: &str = "applied";
 pub(crate) const MEMBERSHIP: &str = "membership";
 
-pub(crate) type LogIdOf<C> = LogId<<C as RaftTypeConfig>::NodeId>;
-pub(crate) type MembershipOf<C> =
-    StoredMembership<<C as RaftTypeConfig>::NodeId, <C as RaftTypeConfig>::Node>;
+/// The release of openraft that a store without a [`RELEASE`] row is for.
+const UNMARKED_RELEASE: &str = "0.9";
 
 #[derive(Clone, Debug)]
 pub(crate) struct Store {
@@ -48,6 +48,24 @@ impl Store {
         }
         tx.commit().await?;
         Ok(Self { db: db.clone(), log: db.table("raft.log").await?, meta })
+    }
+
+    /// The release of openraft that the store was last opened for.
+    pub(crate) async fn release(&self, tx: &Transaction) -> Result<String> {
+        Ok(self.get(tx, RELEASE).await?.unwrap_or_else(|| UNMARKED_RELEASE.to_owned()))
+    }
+
+    pub(crate) async fn set_release(&self, tx: &mut Transaction, name: &str) -> Result<()> {
+        if name == UNMARKED_RELEASE {
+            tx.delete(&self.meta, RELEASE).await?;
+            return Ok(());
+        }
+        self.put(tx, RELEASE, &name.to_owned()).await
+    }
+
+    /// Reads a row of the meta table without decoding it.
+    pub(crate) async fn get_bytes(&self, tx: &Transaction, key: &str) -> Result<Option<Vec<u8>>> {
+        Ok(tx.get(&self.meta, key).await?.map(Vec::from))
     }
 
     /// Reads a row of the meta table.
@@ -84,22 +102,22 @@ impl Store {
     }
 
     /// How far the state that `tx` sees has come.
-    pub(crate) async fn applied<C: RaftTypeConfig>(
+    pub(crate) async fn applied<R: Release>(
         &self,
         tx: &Transaction,
-    ) -> Result<(Option<LogIdOf<C>>, MembershipOf<C>)> {
+    ) -> Result<(Option<R::LogId>, R::Membership)> {
         Ok((self.get(tx, APPLIED).await?, self.get(tx, MEMBERSHIP).await?.unwrap_or_default()))
     }
 
     /// Removes the entries up to `last`, which the state must hold by the time `tx` commits (rule 4).
-    pub(crate) async fn purge<N: NodeId>(
+    pub(crate) async fn purge<R: Release>(
         &self,
         tx: &mut Transaction,
-        last: &LogId<N>,
+        last: &R::LogId,
     ) -> Result<()> {
-        let purged: Option<LogId<N>> = self.get(tx, PURGED).await?;
-        if purged.is_none_or(|purged| purged.index < last.index) {
-            tx.delete_range(&self.log, ..=last.index.to_be_bytes()).await?;
+        let purged: Option<R::LogId> = self.get(tx, PURGED).await?;
+        if purged.is_none_or(|purged| R::index(&purged) < R::index(last)) {
+            tx.delete_range(&self.log, ..=R::index(last).to_be_bytes()).await?;
             self.put(tx, PURGED, last).await?;
         }
         Ok(())

@@ -13,7 +13,10 @@ use crate::node::{Node, Tables, Types};
 struct Builder;
 
 /// Closes the database before its folder goes.
-struct Guard(Database, #[expect(dead_code, reason = "it is kept for its drop")] TempDir);
+pub struct Guard(
+    pub Database,
+    #[expect(dead_code, reason = "it is kept for its drop")] pub TempDir,
+);
 
 impl Drop for Guard {
     fn drop(&mut self) {

@@ -2,13 +2,14 @@
 
 use futures::TryStreamExt;
 use openraft::{Vote, storage::RaftLogStorage};
+use yieldstore::Database;
 
 use crate::node::{Node, assert_refused, log_id, members, put};
 
 /// The rows of both tables and the snapshot of [`sample`], with their bytes escaped.
-const VERSION_1: &str = include_str!("version-1.txt");
+pub const VERSION_1: &str = include_str!("version-1.txt");
 
-async fn sample() -> Node {
+pub async fn sample() -> Node {
     let mut node = Node::new().await;
     node.log.save_vote(&Vote::new_committed(1, 1)).await.unwrap();
     node.commit(vec![put(0, 0, "a", "1"), members(1), put(2, 1, "b", "2")]).await;
@@ -17,15 +18,22 @@ async fn sample() -> Node {
     node
 }
 
-#[tokio::test]
-async fn the_bytes_are_those_of_version_1() {
-    let (mut node, mut text) = (sample().await, String::new());
+/// The rows of both tables, as [`VERSION_1`] writes them.
+pub async fn stored_text(db: &Database) -> String {
+    let mut text = String::new();
     for name in ["raft.meta", "raft.log"] {
-        let (table, tx) = (node.db.table(name).await.unwrap(), node.db.begin());
+        let (table, tx) = (db.table(name).await.unwrap(), db.begin());
         for (key, value) in tx.scan(&table).try_collect::<Vec<_>>().await.unwrap() {
             text += &format!("{name} {} {}\n", key.escape_ascii(), value.escape_ascii());
         }
     }
+    text
+}
+
+#[tokio::test]
+async fn the_bytes_are_those_of_version_1() {
+    let mut node = sample().await;
+    let mut text = stored_text(&node.db).await;
     text += &format!("snapshot {}\n", node.snapshot().await.1.escape_ascii());
     assert_eq!(text, VERSION_1);
 }

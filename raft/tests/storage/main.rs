@@ -10,3 +10,4 @@ mod node;
 mod snapshot;
 mod state;
 mod typed;
+mod v0_10;

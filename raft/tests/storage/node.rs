@@ -57,6 +57,16 @@ impl Application for Tables {
         _: &LogId<u64>,
         command: &Command,
     ) -> Result<(), Box<dyn Error + Send + Sync>> {
+        self.run(tx, command).await
+    }
+}
+
+impl Tables {
+    pub async fn run(
+        &self,
+        tx: &mut Transaction,
+        command: &Command,
+    ) -> Result<(), Box<dyn Error + Send + Sync>> {
         match command {
             Command::Put { table, key, value } => tx.put(&self.0[*table], key, value).await?,
             Command::Fill { key, blocks } => {
@@ -154,14 +164,7 @@ impl Node {
     }
 
     pub async fn rows(&self) -> Vec<(usize, Vec<u8>, Vec<u8>)> {
-        let (tx, mut rows) = (self.db.begin(), Vec::new());
-        for (number, table) in self.tables.iter().enumerate() {
-            let mut scan = tx.scan(table);
-            while let Some((key, value)) = scan.try_next().await.unwrap() {
-                rows.push((number, key.into(), value.into()));
-            }
-        }
-        rows
+        rows_of(&self.db, &self.tables).await
     }
 
     pub async fn snapshot(&mut self) -> (Meta, Vec<u8>) {
@@ -182,6 +185,17 @@ impl Node {
     }
 }
 
+pub async fn rows_of(db: &Database, tables: &[Table]) -> Vec<(usize, Vec<u8>, Vec<u8>)> {
+    let (tx, mut rows) = (db.begin(), Vec::new());
+    for (number, table) in tables.iter().enumerate() {
+        let mut scan = tx.scan(table);
+        while let Some((key, value)) = scan.try_next().await.unwrap() {
+            rows.push((number, key.into(), value.into()));
+        }
+    }
+    rows
+}
+
 pub async fn bytes_of(mut data: Box<SnapshotData>) -> Vec<u8> {
     let mut bytes = Vec::new();
     data.read_to_end(&mut bytes).await.unwrap();
@@ -189,7 +203,7 @@ pub async fn bytes_of(mut data: Box<SnapshotData>) -> Vec<u8> {
 }
 
 #[track_caller]
-pub fn assert_refused<T>(outcome: Result<T, StorageError<u64>>, reason: &str) {
+pub fn assert_refused<T>(outcome: Result<T, impl Error>, reason: &str) {
     let message = outcome.err().expect("it should have been refused").to_string();
     assert!(message.contains(reason), "{message:?} does not say {reason:?}");
 }

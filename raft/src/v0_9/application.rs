@@ -2,10 +2,11 @@
 
 use std::error::Error;
 
-use openraft::{Entry, LogId, RaftTypeConfig};
+use openraft::{Entry, EntryPayload, LogId, RaftTypeConfig};
 use yieldstore::{Table, Transaction};
 
-use crate::SnapshotData;
+use super::types::Types;
+use crate::{SnapshotData, machine::Handler};
 
 /// The replicated tables, and what a command does to them. The [crate's page](crate) has an example.
 pub trait Application: Send + Sync + 'static {
@@ -34,3 +35,25 @@ pub trait Application: Send + Sync + 'static {
 }
 
 type Response<A> = <<A as Application>::Config as RaftTypeConfig>::R;
+
+pub(super) struct Adapter<A>(pub(super) A);
+
+impl<A: Application> Handler for Adapter<A> {
+    type Release = Types<A::Config>;
+    type Response = Response<A>;
+
+    fn tables(&self) -> Vec<Table> {
+        self.0.tables()
+    }
+
+    async fn apply(
+        &self,
+        tx: &mut Transaction,
+        entry: &Entry<A::Config>,
+    ) -> Result<Response<A>, Box<dyn Error + Send + Sync>> {
+        match &entry.payload {
+            EntryPayload::Normal(command) => self.0.apply(tx, &entry.log_id, command).await,
+            EntryPayload::Blank | EntryPayload::Membership(_) => Ok(Default::default()),
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! openraft's own tests of a storage.
+
+use openraft_0_10::{
+    StorageError,
+    testing::log::{StoreBuilder, Suite},
+};
+use yieldstore_raft::v0_10::{LogStore, StateMachine};
+
+use super::node::{Node, Types};
+use crate::{conformance::Guard, node::Tables};
+
+struct Builder;
+
+impl StoreBuilder<Types, LogStore<Types>, StateMachine<Tables>, Guard> for Builder {
+    async fn build(
+        &self,
+    ) -> Result<(Guard, LogStore<Types>, StateMachine<Tables>), StorageError<Types>> {
+        let Node { log, state, db, folder, .. } = Node::new().await;
+        Ok((Guard(db, folder), log, state))
+    }
+}
+
+#[tokio::test]
+async fn the_storage_suite_of_openraft_passes() {
+    Suite::test_all(Builder).await.unwrap();
+}

@@ -20,7 +20,9 @@ impl StoreBuilder<Types, LogStore<Types>, StateMachine<Tables>, Guard> for Build
     }
 }
 
-#[tokio::test]
+// The suite sleeps for stores that finish their work in the background. This one has finished when
+// a call returns, so the paused clock skips the sleeps.
+#[tokio::test(start_paused = true)]
 async fn the_storage_suite_of_openraft_passes() {
     Suite::test_all(Builder).await.unwrap();
 }

@@ -1,5 +1,7 @@
 //! openraft's own tests of a storage.
 
+use std::thread;
+
 use openraft_0_10::{
     StorageError,
     testing::log::{StoreBuilder, Suite},
@@ -20,9 +22,15 @@ impl StoreBuilder<Types, LogStore<Types>, StateMachine<Tables>, Guard> for Build
     }
 }
 
-// The suite sleeps for stores that finish their work in the background. This one has finished when
-// a call returns, so the paused clock skips the sleeps.
-#[tokio::test(start_paused = true)]
-async fn the_storage_suite_of_openraft_passes() {
+/// The suite sleeps for stores that finish their work in the background. This one has finished when
+/// a call returns, so the paused clock skips the sleeps.
+#[tokio::main(flavor = "current_thread", start_paused = true)]
+async fn run_suite() {
     Suite::test_all(Builder).await.unwrap();
+}
+
+#[test]
+fn the_storage_suite_of_openraft_passes() {
+    // Unoptimised, the suite holds the futures of all its cases in one frame of about 2 MiB.
+    thread::Builder::new().stack_size(16 << 20).spawn(run_suite).unwrap().join().unwrap();
 }

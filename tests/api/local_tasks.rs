@@ -230,7 +230,12 @@ fn a_child_of_spawn_here_keeps_its_panic_to_itself_and_is_dropped_with_its_worke
         has_started.await.unwrap();
         assert_eq!(ended.try_recv(), Ok(None));
         // A panic in one of glommio's own tasks ends them all, and so frees the row.
-        let ending = db.spawn_local(0, || glommio::spawn_local(async { panic!("oh") }));
+        let ending = db.spawn_local(0, || {
+            glommio::spawn_local(async {
+                glommio::timer::sleep(Duration::from_millis(1)).await;
+                panic!("oh")
+            })
+        });
         fails::<()>(ending.await, ErrorKind::Closed);
         ended.await.unwrap_err();
         let mut tx = db.begin();

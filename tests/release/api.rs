@@ -90,6 +90,7 @@ fn lines(mut item: Item, exported: &[String]) -> Vec<String> {
         }
         Item::Impl(it) if !is_visible(it, exported) => Vec::new(),
         Item::Impl(it) if it.trait_.is_some() => {
+            it.attrs.retain(|attribute| !attribute.path().is_ident("doc"));
             it.items.retain(|member| matches!(member, ImplItem::Type(_)));
             vec![line(item)]
         }

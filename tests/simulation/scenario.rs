@@ -23,8 +23,6 @@ use crate::{
     tables::Tables,
 };
 
-const PROCESSES: usize = 24;
-
 /// How a process means to end.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Ending {
@@ -49,6 +47,11 @@ pub struct Scenario {
     model: Arc<Mutex<Model>>,
     /// Whether the volume has a capacity, and so may refuse a write without any fault.
     is_volume_limited: bool,
+    processes: usize,
+    /// A process that crashes does so within this many steps.
+    most_steps: u64,
+    /// The factor on the chances of the costly parts: upkeep, bulk loads, and endings that come after all work.
+    variety: f64,
     rows: u16,
     most_clients: usize,
     /// The share of processes that run a second database on the same workers.
@@ -67,6 +70,9 @@ impl Scenario {
             rng,
             model: Arc::default(),
             is_volume_limited: false,
+            processes: 24,
+            most_steps: 1 << 12,
+            variety: 1.0,
             rows,
             most_clients: 12,
             sharing_workers: 0.15,
@@ -86,10 +92,30 @@ impl Scenario {
         }
     }
 
+    /// A scenario whose processes crash soon, so that most of them recover from a crash that came soon
+    /// after another recovery.
+    pub fn brief(seed: u64) -> Self {
+        Self {
+            processes: 96,
+            most_steps: 384,
+            rows: if seed.is_multiple_of(3) { 120 } else { 24 },
+            most_clients: 4,
+            variety: 0.15,
+            sharing_workers: 0.02,
+            many_workers: 0.02,
+            ..Self::new(seed, None)
+        }
+    }
+
+    /// The number of transactions that the clients have begun.
+    pub fn transactions(&self) -> u64 {
+        self.model.lock().unwrap().next_id.into()
+    }
+
     /// Returns the number of crashes.
     pub fn run_to_the_end(&mut self) -> u64 {
         let mut crashes = 0;
-        for _ in 0..PROCESSES {
+        for _ in 0..self.processes {
             let rng = &mut self.rng;
             let failure = *[Failure::Once, Failure::ForGood, Failure::OneSync, Failure::DiskFull]
                 .choose(rng)
@@ -99,8 +125,9 @@ impl Scenario {
                 short_transfers: *[0.0, 0.0, 0.3].choose(rng).unwrap(),
                 failure: rng.random_bool(0.15).then(|| (failure, rng.random_range(0..1500))),
             });
-            let steps = rng.random_range(0..1 << 12) >> rng.random_range(0..3);
-            let ending = match rng.random_range(0..20) {
+            let steps = rng.random_range(0..self.most_steps) >> rng.random_range(0..3);
+            let endings = if rng.random_bool(self.variety) { 20 } else { 15 };
+            let ending = match rng.random_range(0..endings) {
                 0..5 => Ending::CrashWhileOpening(steps / 2),
                 5..15 => Ending::CrashWhileWorking(steps),
                 15 => Ending::CrashWhileClosing(steps / 4),
@@ -293,10 +320,12 @@ impl Scenario {
         let (working, done) = futures::channel::mpsc::channel::<()>(0);
         let lingering = lingers.then(|| tables.db.spawn(reader.linger(done)));
         let start = |client: Client| tables.db.spawn(client.run(working.clone()));
-        let upkeep =
-            rng.random_bool(0.3).then(|| tables.db.spawn(client(Rng::from_rng(rng)).keep_up()));
-        let loading =
-            rng.random_bool(0.2).then(|| tables.db.spawn(client(Rng::from_rng(rng)).load()));
+        let upkeep = rng
+            .random_bool(0.3 * self.variety)
+            .then(|| tables.db.spawn(client(Rng::from_rng(rng)).keep_up()));
+        let loading = rng
+            .random_bool(0.2 * self.variety)
+            .then(|| tables.db.spawn(client(Rng::from_rng(rng)).load()));
         let tellers = if rng.random_bool(0.25) { self.most_clients / 2 - 1 } else { 0 };
         let mut teller = || tables.db.spawn(Teller::run(tables.db.clone(), Rng::from_rng(rng), 8));
         let tellers: Vec<_> = (0..tellers).map(|_| teller()).collect();

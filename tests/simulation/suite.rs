@@ -84,6 +84,20 @@ fn crashes_and_faults_lose_nothing() {
 }
 
 #[test]
+fn crashes_in_quick_succession_lose_nothing() {
+    let (crashes, transactions) = (AtomicU64::new(0), AtomicU64::new(0));
+    let seeds = for_seeds(10, |seed| {
+        let mut scenario = Scenario::brief(seed);
+        if seed % 2 == 0 {
+            scenario.simulation.use_small_groups();
+        }
+        crashes.fetch_add(scenario.run_to_the_end(), Relaxed);
+        transactions.fetch_add(scenario.transactions(), Relaxed);
+    });
+    println!("{seeds} seeds, {crashes:?} crashes, {transactions:?} transactions");
+}
+
+#[test]
 fn a_seed_replays_its_run_exactly() {
     let fingerprint = |seed| {
         let mut scenario = Scenario::new(seed, None);

@@ -84,6 +84,28 @@ fn typed_rows_are_shown_and_taken_as_json() -> Result<()> {
 }
 
 #[test]
+fn a_prefix_of_string_keys_is_the_start_of_the_string() -> Result<()> {
+    let folder = folder();
+    let (at, db) = (folder.path(), open(folder.path(), false)?);
+    let urls = db.typed_table::<String, ()>("urls")?;
+    for url in ["a.test/0", "a.test/1", "a.test/11", "a.test/1é", "a.test/2", "b"] {
+        db.transact(|tx| urls.put_by(tx, url, &()))?;
+    }
+    db.close()?;
+    let keys = |flags: &str| {
+        tool(at, &format!("scan db urls --keys-only {flags}")).1.replace('"', "").replace('\n', " ")
+    };
+    assert_eq!(keys("--prefix a.test/1"), "a.test/1 a.test/11 a.test/1é");
+    assert_eq!(keys("--prefix a.test/1é"), "a.test/1é");
+    assert_eq!(keys("--prefix a --from a.test/11 --to a.test/2"), "a.test/11 a.test/1é");
+    assert_eq!(keys("--prefix b --to a"), "");
+    assert_eq!(keys("--prefix= --from a.test/2"), "a.test/2 b");
+    let (status, error) = tool(at, &format!("get db urls {}", "é".repeat(2000)));
+    assert!(status == 1 && error.len() < 500 && error.ends_with("..."), "{error}");
+    Ok(())
+}
+
+#[test]
 fn every_kind_of_key_reads_back_from_its_json() -> Result<()> {
     type Key = (i8, u128, f64, f32, bool, char, Option<String>, Vec<u16>, Role, [u8; 2]);
     let folder = folder();

@@ -20,7 +20,8 @@ impl Database {
     /// [`TypeMismatch`](crate::ErrorKind::TypeMismatch).
     ///
     /// A new table gets the [`SelfDescribing`](crate::SelfDescribing) codec, and one that has
-    /// [`Postcard`](crate::Postcard) keeps it.
+    /// [`Postcard`](crate::Postcard) keeps it. If the table exists as a table of bytes, it gets these types
+    /// for good, and its rows are not checked against them. [`table`](Self::table) still opens it as bytes.
     pub async fn typed_table<K, V>(&self, name: impl AsRef<str>) -> Result<TypedTable<K, V>>
     where
         K: Serialize + DeserializeOwned,
@@ -117,7 +118,7 @@ fn agree<K: DeserializeOwned, V: Serialize + DeserializeOwned>(
     if description.types() != types {
         return Err(mismatch(format!(
             "table {name:?} holds {} and not {types}; open it with its own types, or with \
-             typed_table_as if only their names have changed",
+             typed_table_as and those names if the new types can read its rows",
             description.types()
         )));
     }

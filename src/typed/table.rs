@@ -148,7 +148,8 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> TypedTabl
     }
 
     /// Returns a stream of the rows whose key is a tuple or a struct that begins with `fields`, which is
-    /// one value or a shorter tuple.
+    /// one value or a shorter tuple. The fields must be whole: to find the strings that begin with some text,
+    /// use [`range`](Self::range).
     ///
     /// If the fields have other types than those of the key, it fails with
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput). Note that a plain `7` is an `i32`. With

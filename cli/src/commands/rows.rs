@@ -14,9 +14,15 @@ use crate::{
 };
 
 const PIECE_LEN: usize = 1 << 20;
+/// An error shows no more of a key than this.
+const SHOWN_KEY_CHARS: usize = 200;
 
 fn no_row(table: &str, spelling: &Spelling, key: &[u8]) -> anyhow::Error {
-    Failure::Missing(format!("table {table:?} has no key {}", spelling.show_key(key))).into()
+    let mut shown = spelling.show_key(key).to_string();
+    if let Some((cut, _)) = shown.char_indices().nth(SHOWN_KEY_CHARS) {
+        shown.replace_range(cut.., "...");
+    }
+    Failure::Missing(format!("table {table:?} has no key {shown}")).into()
 }
 
 fn warn_of_shortfall(spelling: &Spelling) {
@@ -143,9 +149,11 @@ pub async fn scan(session: &mut Session, args: ScanArgs) -> Result<()> {
     let spelling = session.spelling(&mut inspector, &args.table)?;
     let parse = |key: Option<Text>| key.map(|key| spelling.parse_key(&key.0, true)).transpose();
     let mut query = RowQuery::default();
-    query.prefix = parse(args.prefix)?.unwrap_or_default();
     query.from = parse(args.from)?.unwrap_or_default();
     query.to = parse(args.to)?;
+    if let Some(prefix) = args.prefix {
+        spelling.narrow_to_prefix(&mut query, &prefix.0)?;
+    }
     query.reverse = args.reverse;
     query.keys_only = args.keys_only;
     query.limit = args.limit.map(|limit| limit as u64);

@@ -27,6 +27,17 @@ pub fn encode(shape: &Shape, json: &Json, is_prefix: bool) -> Result<Vec<u8>, St
     Ok(out)
 }
 
+/// The lowest key above all that begin with the text of `key`, if the keys are strings and it is not empty.
+pub fn after_text(shape: &Shape, key: &[u8]) -> Option<Vec<u8>> {
+    let (Shape::Text, Json::String(text)) = (shape, decode(shape, key)?) else { return None };
+    let mut after = text.into_bytes();
+    // No byte of UTF-8 is 255.
+    *after.last_mut()? += 1;
+    let mut out = Vec::new();
+    write_string(&after, &mut out);
+    Some(out)
+}
+
 fn write(shape: &Shape, json: &Json, out: &mut Vec<u8>) -> Result<(), String> {
     try_write(shape, json, out).unwrap_or_else(|| Err(format!("{json} does not fit its place")))
 }

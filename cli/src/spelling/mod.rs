@@ -9,6 +9,7 @@ mod value;
 
 use anyhow::Result;
 use serde_json::Value as Json;
+use yieldstore::RowQuery;
 
 use self::shape::Shape;
 use crate::{escape, session::Failure};
@@ -107,6 +108,22 @@ impl Spelling {
             Err(_) => plain.and_then(|plain| encode(&plain)),
         };
         bytes.map_err(|why| refusal(types, "this is no key of it", &why))
+    }
+
+    /// Narrows `query` to the keys that begin with `text`. That is the start of a string, if the keys are
+    /// strings, and otherwise their first fields.
+    pub fn narrow_to_prefix(&self, query: &mut RowQuery, text: &[u8]) -> Result<()> {
+        let prefix = self.parse_key(text, true)?;
+        match self {
+            Self::Json { keys: Ok(shape @ Shape::Text), .. }
+                if key::decode(shape, &prefix).is_some() =>
+            {
+                query.to = query.to.take().into_iter().chain(key::after_text(shape, &prefix)).min();
+                query.from = prefix.max(std::mem::take(&mut query.from));
+            }
+            _ => query.prefix = prefix,
+        }
+        Ok(())
     }
 
     /// `example` is a value that the table has, by which to tell whether JSON can spell its type.

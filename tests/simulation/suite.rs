@@ -6,6 +6,7 @@ mod availability;
 mod bank;
 mod client;
 mod damage;
+mod failing_reads;
 mod full_disk;
 mod loads;
 mod maintenance;

@@ -46,6 +46,8 @@ pub enum Failure {
     Once,
     /// Every call from then on fails.
     ForGood,
+    /// Every read from then on fails, while writes go on.
+    Reads,
     /// The next sync or durable write fails.
     OneSync,
     /// No file can grow from then on.
@@ -54,6 +56,7 @@ pub enum Failure {
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 enum Call {
+    Read,
     Sync,
     Growth,
     Other,
@@ -176,6 +179,7 @@ impl Disk {
         self.calls += 1;
         let errno = match self.faults.failure.filter(|&(_, after)| self.calls > after) {
             Some((Failure::ForGood, _)) => libc::EIO,
+            Some((Failure::Reads, _)) if call == Call::Read => libc::EIO,
             Some((Failure::Once, _)) if !self.has_failed => libc::EIO,
             Some((Failure::OneSync, _)) if !self.has_failed && call == Call::Sync => libc::EIO,
             Some((Failure::DiskFull, _)) if call == Call::Growth => libc::ENOSPC,
@@ -347,7 +351,7 @@ impl Device for Descriptor {
 
     fn read(&self, offset: u64, into: Region<'_>) -> io::Result<usize> {
         let mut disk = self.disk.lock();
-        disk.call(Call::Other)?;
+        disk.call(Call::Read)?;
         let available = disk.files[self.file].len().saturating_sub(offset);
         let mut bytes = vec![0; disk.transfer_len(into.len()).min(available as usize)];
         disk.files[self.file].read(offset, &mut bytes);

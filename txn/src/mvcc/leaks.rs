@@ -38,7 +38,13 @@ impl Leaks {
         Ok(())
     }
 
-    /// The same where giving up leaves allocated pages without an owner, which the catalog records.
+    /// The same for an error in the catalog, which is no garbage. A failed read of it is returned, since
+    /// the next may succeed, and work that is skipped for lack of the catalog would never be done.
+    pub(crate) fn forgive_catalog(&self, pool: &Pool, error: Error) -> Result<()> {
+        if error.kind() == ErrorKind::Corruption { self.forgive(pool, error) } else { Err(error) }
+    }
+
+    /// Forgives an error where giving up leaves allocated pages without an owner, which the catalog records.
     pub(crate) async fn forgive_lost_pages(
         &self,
         pool: &Pool,
@@ -46,6 +52,8 @@ impl Leaks {
         error: Error,
     ) -> Result<()> {
         self.forgive(pool, error)?;
-        pool.run(|| catalog::mark_leak(pool, log)).await.or_else(|it| self.forgive(pool, it))
+        pool.run(|| catalog::mark_leak(pool, log))
+            .await
+            .or_else(|it| self.forgive_catalog(pool, it))
     }
 }

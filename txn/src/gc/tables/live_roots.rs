@@ -18,7 +18,7 @@ use crate::{
 pub(crate) struct LiveRoots(BTreeSet<PageId>);
 
 impl LiveRoots {
-    /// Reads the catalog, as far as it can be read. No transaction may be open.
+    /// Reads the catalog, as far as it is intact. No transaction may be open.
     pub(crate) async fn read(store: &VersionStore) -> Result<Self> {
         let pool = store.pool();
         let mut roots = BTreeSet::from([CATALOG.0]);
@@ -33,7 +33,7 @@ impl LiveRoots {
             }
             Ok(())
         };
-        all.await.or_else(|error| store.leaks().forgive(pool, error))?;
+        all.await.or_else(|error| store.leaks().forgive_catalog(pool, error))?;
         Ok(Self(roots))
     }
 

@@ -64,9 +64,7 @@ pub fn drive<C: Client>(
         let client = clients.pop().expect("the round starts each client once");
         match pacing {
             Pacing::Closed(stop) => closed_loop(client, samples, stop, stride).boxed(),
-            Pacing::Open { pacer, index, give_up } => {
-                open_loop(client, samples, pacer, index, give_up).boxed()
-            }
+            Pacing::Open { pacer, give_up } => open_loop(client, samples, pacer, give_up).boxed(),
         }
     })
 }
@@ -95,7 +93,7 @@ pub(crate) fn drive_beside_writes(
 /// When one client sends its requests.
 enum Pacing {
     Closed(Arc<Stop>),
-    Open { pacer: Arc<Pacer>, index: usize, give_up: Instant },
+    Open { pacer: Arc<Pacer>, give_up: Instant },
 }
 
 /// The part of [`drive`] that does not depend on the client's type, and so is compiled once.
@@ -114,9 +112,9 @@ fn run_round(
         plan.rate.map(|rate| Arc::new(Pacer::new(first, end, rate, plan.clients, may_block)));
     let counters_before = executor.counters();
 
-    let launch = |index| {
+    let launch = |_| {
         let pacing = match pacer.clone() {
-            Some(pacer) => Pacing::Open { pacer, index, give_up: end + plan.length },
+            Some(pacer) => Pacing::Open { pacer, give_up: end + plan.length },
             None => Pacing::Closed(stop.clone()),
         };
         executor.spawn(client_loop(recorder.buffer(), pacing))
@@ -171,11 +169,11 @@ async fn open_loop(
     mut client: impl Client,
     mut samples: SampleBuffer,
     pacer: Arc<Pacer>,
-    index: usize,
     give_up: Instant,
 ) -> Result<u64> {
     let mut unserved = 0;
-    for due in pacer.schedule(index) {
+    while let Some(arrival) = pacer.take_next() {
+        let due = arrival.due;
         let now = Instant::now();
         if now >= give_up {
             unserved += 1;
@@ -183,7 +181,7 @@ async fn open_loop(
             continue;
         }
         if now < due {
-            pacer.wait(index, due).await;
+            pacer.wait(arrival).await;
         }
         let operations = client.request().await?;
         samples.record(due, operations);
@@ -217,6 +215,16 @@ mod tests {
         let latency = run(1000, 300).latency();
         assert_eq!(latency.len(), 400);
         assert!(latency.count_between(100_000_000, u64::MAX) >= 200);
+    }
+
+    #[test]
+    fn a_request_does_not_wait_for_a_busy_client_while_another_is_free() {
+        let plan =
+            Plan { rate: NonZeroU64::new(1000), ..Plan::closed(2, Duration::from_millis(300)) };
+        let client = |index| Stalls(Duration::from_millis(if index == 0 { 2000 } else { 0 }));
+        let measurement = drive(&Executor::threads(), plan, 1, client).unwrap();
+        assert_eq!(measurement.unserved, 0);
+        assert!(measurement.latency().count_between(1_500_000_000, u64::MAX) <= 1);
     }
 
     #[test]

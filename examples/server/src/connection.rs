@@ -2,10 +2,10 @@
 
 use std::{io, rc::Rc, time::Duration};
 
-use futures::{AsyncReadExt, AsyncWriteExt};
+use futures::{AsyncBufReadExt, AsyncWriteExt};
 use yieldstore::glommio::{
     self,
-    net::{TcpListener, TcpStream},
+    net::{Preallocated, TcpListener, TcpStream},
 };
 
 use crate::{
@@ -36,17 +36,21 @@ pub async fn accept(listener: TcpListener, store: Store) {
 }
 
 /// Answers requests until the client leaves. It reads no more of them while replies wait to be sent.
-async fn serve(mut stream: TcpStream, store: Rc<Store>) -> io::Result<()> {
+async fn serve(stream: TcpStream, store: Rc<Store>) -> io::Result<()> {
     stream.set_nodelay(true)?;
+    // With a buffer of its own, glommio starts the reads of many connections in one system call.
+    let mut stream = stream.buffered_with(Preallocated::new(READ_BYTES));
     let mut parser = Parser::default();
     let mut session = Session::default();
-    let mut buffer = vec![0; READ_BYTES];
     let mut steps = Vec::new();
     loop {
-        match stream.read(&mut buffer).await? {
-            0 => return Ok(()),
-            len => parser.feed(&buffer[..len]),
+        let bytes = stream.fill_buf().await?;
+        let len = bytes.len();
+        if len == 0 {
+            return Ok(());
         }
+        parser.feed(bytes);
+        stream.consume_unpin(len);
         let malformed = loop {
             match parser.next() {
                 Ok(Some(words)) => steps.push(session.step(words)),
@@ -63,7 +67,7 @@ async fn serve(mut stream: TcpStream, store: Rc<Store>) -> io::Result<()> {
             replies.error(&format!("ERR Protocol error: {reason}"));
             return stream.write_all(replies.as_bytes()).await;
         }
-        // A client that always has the next request ready must not keep the worker to itself.
-        glommio::yield_if_needed().await;
+        // The other connections get their replies first, and this client's next request has time to arrive.
+        glommio::executor().yield_now().await;
     }
 }

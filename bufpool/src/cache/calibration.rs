@@ -18,14 +18,22 @@ const GAPS: usize = 8;
 const CLASSES: usize = 1 + 4 * GAPS;
 /// Ages are exact up to 4 epochs, and then have two steps for each doubling.
 const AGES: usize = 24;
-/// What is left of an observation after an epoch. It halves while the cache is replaced 40 times.
-const DECAY: f32 = 0.999;
-/// WATT's own estimate counts as much as watching this share of the cache for one epoch.
-const PRIOR_SHARE: f32 = 0.2;
+/// Each memory corrects the estimate before it, and the first corrects WATT's own. The long one halves while
+/// the cache is replaced 40 times. The short one halves in about one turnover, and so follows a workload that
+/// changes, wherever it has seen enough to outweigh the long one.
+const MEMORIES: [Memory; 2] =
+    [Memory { decay: 0.999, prior_share: 0.2 }, Memory { decay: 0.95, prior_share: 4.0 }];
 /// In that estimate, a single access says little.
 const SINGLE_ACCESS_WEIGHT: f32 = 0.1;
 
 type Grid<T> = [[T; AGES]; CLASSES];
+
+struct Memory {
+    /// What is left of an observation after an epoch.
+    decay: f32,
+    /// The estimate before this one counts as much as watching this share of the cache for one epoch.
+    prior_share: f32,
+}
 
 /// The class of a page, and how long ago it was last used.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -65,8 +73,8 @@ pub(super) struct Calibration {
     values: Box<Grid<AtomicU32>>,
     /// The uses since the last lesson.
     new_uses: Box<Grid<AtomicU32>>,
-    observed: Mutex<Box<Grid<Observed>>>,
-    prior_weight: f32,
+    observed: Mutex<Box<Grid<[Observed; MEMORIES.len()]>>>,
+    frames: f32,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -82,8 +90,8 @@ impl Calibration {
         let calibration = Self {
             values: grid(),
             new_uses: grid(),
-            observed: Mutex::new(Box::new([[Observed::default(); AGES]; CLASSES])),
-            prior_weight: PRIOR_SHARE * frames as f32,
+            observed: Mutex::new(Box::new([[Default::default(); AGES]; CLASSES])),
+            frames: frames as f32,
         };
         calibration.learn(0, std::iter::empty());
         calibration
@@ -103,20 +111,26 @@ impl Calibration {
     /// the number of pages that it stands for.
     pub(super) fn learn(&self, epochs: u16, census: impl Iterator<Item = (Standing, f32)>) {
         let mut observed = self.observed.lock();
-        let kept = DECAY.powi(epochs.into());
+        let kept = MEMORIES.map(|memory| memory.decay.powi(epochs.into()));
         let new_uses = self.new_uses.as_flattened();
-        for (cell, uses) in observed.as_flattened_mut().iter_mut().zip(new_uses) {
-            cell.uses = cell.uses * kept + uses.swap(0, Relaxed) as f32;
-            cell.waited *= kept;
+        for (cells, uses) in observed.as_flattened_mut().iter_mut().zip(new_uses) {
+            let uses = uses.swap(0, Relaxed) as f32;
+            for (cell, kept) in cells.iter_mut().zip(kept) {
+                *cell = Observed { uses: cell.uses * kept + uses, waited: cell.waited * kept };
+            }
         }
         for (Standing { class, age }, pages) in census {
-            observed[class][age].waited += pages * f32::from(epochs);
+            for cell in &mut observed[class][age] {
+                cell.waited += pages * f32::from(epochs);
+            }
         }
+        let correct = |chance: f32, (cell, memory): (&Observed, Memory)| {
+            let weight = memory.prior_share * self.frames;
+            (cell.uses + chance * weight) / (cell.waited + weight)
+        };
         for (class, (observed, values)) in observed.iter().zip(&*self.values).enumerate() {
             let chances = std::array::from_fn(|age| {
-                let Observed { uses, waited } = observed[age];
-                let prior_uses = prior(class, age) * self.prior_weight;
-                ((uses + prior_uses) / (waited + self.prior_weight)).min(1.0)
+                observed[age].iter().zip(MEMORIES).fold(prior(class, age), correct).min(1.0)
             });
             for (age, value) in values.iter().enumerate() {
                 value.store(best_rate(&chances, age).to_bits(), Relaxed);
@@ -182,5 +196,19 @@ mod tests {
             calibration.learn(1, (0..=25).map(|age| (once(age), 60.0)));
         }
         assert!(calibration.value(once(20)) > 2.0 * calibration.value(once(1)));
+    }
+
+    #[test]
+    fn a_change_of_workload_soon_outweighs_a_long_past() {
+        let calibration = Calibration::new(1000);
+        let value_after = |epochs: u32, uses: u32| {
+            for _ in 0..epochs {
+                calibration.count_uses(once(2), uses);
+                calibration.learn(1, std::iter::once((once(2), 1000.0)));
+            }
+            calibration.value(once(2))
+        };
+        let before = value_after(2000, 300);
+        assert!(value_after(50, 0) < before / 3.0);
     }
 }

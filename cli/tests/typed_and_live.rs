@@ -194,3 +194,26 @@ fn the_tool_reaches_a_process_that_has_opted_in() -> Result<()> {
     expect(at, "get db rows uncommitted", 0, "");
     Ok(())
 }
+
+#[test]
+fn closing_during_a_live_backup_leaves_a_whole_copy_or_none() -> Result<()> {
+    let folder = folder();
+    let at = folder.path();
+    let db = open(at, true)?;
+    let table = db.table("rows")?;
+    let rows: Vec<_> = (0..64u8).map(|row| ([row], vec![row; 1 << 20])).collect();
+    db.transact(|tx| tx.put_many(&table, &rows))?;
+
+    let mut inspector = Inspector::connect(at.join("db"))?.unwrap();
+    let backed_up = std::thread::scope(|scope| {
+        let backup = scope.spawn(|| inspector.backup(at.join("copy")));
+        while !at.join("copy").exists() && !backup.is_finished() {
+            std::thread::yield_now();
+        }
+        db.close().map(|()| backup.join().unwrap())
+    })?;
+    expect(at, "stat db --json", 0, r#""rows":64"#);
+    let (status, report) = tool(at, "stat copy --json");
+    assert!(report.contains(r#""rows":64"#) || status != 0 && backed_up.is_err(), "{report}");
+    Ok(())
+}

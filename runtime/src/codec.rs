@@ -16,7 +16,7 @@ pub fn is_sealed(block: &[u8]) -> bool {
     block.split_first_chunk().is_some_and(|(sum, rest)| u32::from_le_bytes(*sum) == checksum(rest))
 }
 
-/// Appends encoded values to a byte vector.
+/// Appends encoded values.
 pub trait Encode {
     /// Appends two bytes.
     fn put_u16(&mut self, value: u16);
@@ -60,6 +60,56 @@ fn put_long_varint(out: &mut Vec<u8>, mut value: u64) {
         value >>= 7;
     }
     out.push(value as u8);
+}
+
+/// Encodes into a buffer that has room for everything. Its position can stay in a register, which makes it
+/// quicker than a vector for many small fields.
+pub struct Encoder<'a> {
+    buffer: &'a mut [u8],
+    written: usize,
+}
+
+impl<'a> Encoder<'a> {
+    /// An encoder at the start of `buffer`.
+    #[inline(always)]
+    pub fn new(buffer: &'a mut [u8]) -> Self {
+        Self { buffer, written: 0 }
+    }
+
+    /// Appends `bytes` as they are.
+    #[inline(always)]
+    pub fn put(&mut self, bytes: &[u8]) {
+        self.buffer[self.written..][..bytes.len()].copy_from_slice(bytes);
+        self.written += bytes.len();
+    }
+
+    /// The number of bytes so far.
+    #[inline(always)]
+    pub fn written(&self) -> usize {
+        self.written
+    }
+}
+
+impl Encode for Encoder<'_> {
+    #[inline(always)]
+    fn put_u16(&mut self, value: u16) {
+        self.put(&value.to_le_bytes());
+    }
+
+    #[inline(always)]
+    fn put_u64(&mut self, value: u64) {
+        self.put(&value.to_le_bytes());
+    }
+
+    /// A field tends to keep its length from one record to the next, so these branches are predicted.
+    #[inline(always)]
+    fn put_varint(&mut self, mut value: u64) {
+        while value >= 0x80 {
+            self.put(&[value as u8 | 0x80]);
+            value >>= 7;
+        }
+        self.put(&[value as u8]);
+    }
 }
 
 /// Reads values from untrusted bytes. Each method returns `None` when the input runs out.
@@ -138,6 +188,9 @@ mod tests {
             let mut bytes = Vec::new();
             bytes.put_varint(value);
             assert_eq!(Decoder(&bytes).varint(), Some(value));
+            let mut buffer = vec![0; bytes.len()];
+            Encoder::new(&mut buffer).put_varint(value);
+            assert_eq!(buffer, bytes);
             assert_eq!(Decoder(&bytes[..bytes.len() - 1]).varint(), None);
         }
     }

@@ -170,3 +170,34 @@ fn a_mass_delete_copies_no_values_and_yet_they_can_be_read_and_brought_back() {
         finish(db).await
     });
 }
+
+#[test]
+fn a_batch_logs_only_the_bytes_that_change_among_values_that_keep_their_length() {
+    run(async {
+        let (_folder, db, table, _) = cold().await?;
+        let rows = || (0..20_000u64).map(|number| (number.to_be_bytes(), noise(number, 400)));
+        let changed = |(key, mut value): ([u8; 8], Vec<u8>)| {
+            value[usize::from(key[7])] ^= 1;
+            // Some rows of a leaf move while the others are patched.
+            value.resize(if key[7] % 64 == 7 { 440 } else { 400 }, 1);
+            (key, value)
+        };
+        let new: Vec<_> = rows().map(changed).collect();
+        let mut tx = db.begin();
+        tx.put_many(&table, &new).await?;
+        tx.rollback().await?;
+        holds(&db.begin(), &table, rows()).await?;
+
+        let (before, reader) = (db.stats().log_bytes, db.begin());
+        let mut tx = db.begin();
+        tx.put_many(&table, &new).await?;
+        db.flush().await?;
+        let logged = db.stats().log_bytes - before;
+        assert!(logged < 20_000 * 200, "{logged} bytes");
+        tx.commit().await?;
+        holds(&reader, &table, rows()).await?;
+        holds(&db.begin(), &table, new).await?;
+        drop(reader);
+        finish(db).await
+    });
+}

@@ -12,7 +12,7 @@ use yieldstore_bufpool::{
 };
 use yieldstore_runtime::{
     Result,
-    codec::{Decoder, Encode},
+    codec::Decoder,
     test_hooks::{self, Rare},
 };
 
@@ -67,11 +67,11 @@ impl Fragment {
     /// The length of the stored form.
     pub(super) const ENCODED_LEN: usize = 9;
 
-    /// Appends the stored form: a 48-bit page number, the slot and a 16-bit length.
-    pub fn encode(self, out: &mut Vec<u8>) {
-        out.extend_from_slice(&self.page.number().to_le_bytes()[..6]);
-        out.push(self.slot);
-        out.put_u16(self.len);
+    /// The stored form: a 48-bit page number, the slot and a 16-bit length.
+    pub fn encode(self) -> [u8; Self::ENCODED_LEN] {
+        let [a, b, c, d, e, f, ..] = self.page.number().to_le_bytes();
+        let [low, high] = self.len.to_le_bytes();
+        [a, b, c, d, e, f, self.slot, low, high]
     }
 
     /// The inverse of [`encode`](Self::encode).

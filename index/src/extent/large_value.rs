@@ -50,7 +50,7 @@ impl LargeValue {
             self.fragments().count() as u8 | if self.is_compressed { COMPRESSED } else { 0 };
         if flags != 0 || !tail.is_empty() {
             out.push(flags);
-            self.fragments().for_each(|fragment| fragment.encode(&mut out));
+            self.fragments().for_each(|fragment| out.extend(fragment.encode()));
             out.extend_from_slice(tail);
         }
         out

@@ -27,6 +27,17 @@ pub struct LeafBatch<'a> {
 #[derive(Clone, Copy, Eq, PartialEq, PartialOrd)]
 pub struct Place(Result<usize, usize>);
 
+/// New bytes for a part of a present key's payload.
+#[derive(Clone, Copy)]
+pub struct Patch<'w> {
+    /// The key's place.
+    pub place: Place,
+    /// Where the part begins in the payload.
+    pub offset: usize,
+    /// What it is to hold.
+    pub bytes: &'w [u8],
+}
+
 impl Place {
     fn index(self) -> usize {
         self.0.expect("the key is present")
@@ -115,28 +126,26 @@ impl<'a> LeafBatch<'a> {
         structure::is_worth_merging(left, used, places.len())
     }
 
-    /// Overwrites the start of the payloads of present keys.
-    pub fn patch<'w>(self, edit: &mut Edit<'a>, rows: impl Iterator<Item = (Place, &'w [u8])>) {
-        let node = Node::new(&self.leaf);
-        let offset_of = |(place, bytes): (Place, &'w [u8])| {
-            let span = node.payload(place.index());
-            assert!(bytes.len() <= span.len);
-            (span.offset, bytes)
-        };
-        let patches: SmallVec<[_; 32]> = rows.map(offset_of).collect();
-        let mut change = edit.change(self.leaf);
-        for (offset, bytes) in patches {
-            change.patch(offset, bytes);
-        }
-    }
-
-    /// Gives the reserved keys their payloads, each the concatenation of its two parts.
+    /// Overwrites parts of the payloads of present keys. Then it gives the reserved keys their payloads, each
+    /// the concatenation of its two parts.
     pub fn write<'w>(
         self,
         edit: &mut Edit<'a>,
+        patches: impl Iterator<Item = Patch<'w>>,
         rows: impl Iterator<Item = (Place, &'w [u8], [&'w [u8]; 2])>,
     ) {
+        let node = Node::new(&self.leaf);
+        let in_page = |Patch { place, offset, bytes }| {
+            let span = node.payload(place.index());
+            assert!(offset + bytes.len() <= span.len);
+            (span.offset + offset, bytes)
+        };
+        let patches: SmallVec<[_; 64]> = patches.map(in_page).collect();
         let mut change = edit.change(self.leaf);
+        // The patches go first, since the other steps can move payloads.
+        for (offset, bytes) in patches {
+            change.patch(offset, bytes);
+        }
         let mut inserted = 0;
         for (Place(position), key, parts) in rows {
             match position {

@@ -4,6 +4,6 @@ mod batch;
 mod contention;
 mod row;
 
-pub use batch::{LeafBatch, Place};
+pub use batch::{LeafBatch, Patch, Place};
 pub use contention::Contention;
 pub use row::Row;

@@ -54,13 +54,16 @@ impl Transaction {
                 }
                 is_repeat
             });
-            let mut compressed = Vec::with_capacity(rows.len());
-            for (_, value) in &rows {
-                compressed.push(self.compress(table, value).await?);
+            let mut compressed = Vec::new();
+            if table.compression().is_on() {
+                for (_, value) in &rows {
+                    compressed.push(self.compress(table, value).await?);
+                }
             }
+            let compressed = compressed.iter().chain(std::iter::repeat(&None));
             let change =
                 |(&(key, value), compressed)| Change(key, Some(Stored::new(value, compressed)));
-            let changes: Vec<_> = rows.iter().zip(&compressed).map(change).collect();
+            let changes: Vec<_> = rows.iter().zip(compressed).map(change).collect();
             self.change_all(table, &changes).await.map(drop)
         }
         .boxed()

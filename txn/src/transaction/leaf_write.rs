@@ -5,7 +5,7 @@
 
 use smallvec::SmallVec;
 use yieldstore_bufpool::{Attempt, Edit, EditClass};
-use yieldstore_index::{LeafBatch, Place};
+use yieldstore_index::{LeafBatch, Patch, Place};
 use yieldstore_runtime::test_hooks::{self, Rare};
 
 use super::writer::Writer;
@@ -14,7 +14,7 @@ use crate::{
     concurrency::Admission,
     mvcc::View,
     row::{Address, Content, HEADER_LEN, Header, WriterId},
-    undo::{AppendingMany, Before, Delta, Event, UndoRecord},
+    undo::{AppendingMany, Before, Delta, Event, UndoRecord, differences},
 };
 
 /// The log holds each key and body whole, which with a long prefix is far more than the leaf holds.
@@ -74,34 +74,50 @@ impl<'a> LeafWrite<'a> {
         }))
     }
 
-    /// Writes some of the first `rows`, which ascend, or stalls having changed nothing.
+    /// Writes some of the first `rows`, which ascend, or stalls having changed nothing. If a value keeps its
+    /// length, only the bytes that differ are logged and kept for undo.
     pub(super) fn put<'w>(
         self,
         rows: impl Iterator<Item = NewRow<'w>>,
         admit: impl Fn(&[u8], WriterId) -> Admission,
     ) -> Attempt<Tally> {
         let Self { leaf, mut records } = self;
-        let mut planned = SmallVec::<[(Place, NewRow<'_>, [u8; HEADER_LEN]); 32]>::new();
+        let mut whole = SmallVec::<[(Place, NewRow<'_>, [u8; HEADER_LEN]); 16]>::new();
+        let mut patched = SmallVec::<[(Place, [u8; HEADER_LEN]); 32]>::new();
+        let mut runs = SmallVec::<[Patch<'_>; 32]>::new();
+        let mut scratch = Vec::new();
         let mut logged = 0;
         for row in rows {
             let NewRow { key, content, body } = row;
             let Some((place, old)) = find_plain(&leaf, records.view, key) else { break };
-            if logged > MAX_LOGGED_BYTES
-                || admit(key, records.writer.id()) != Admission::Granted
-                || !leaf.reserve(place, key, HEADER_LEN + body.len())
-            {
+            if logged > MAX_LOGGED_BYTES || admit(key, records.writer.id()) != Admission::Granted {
                 break;
             }
-            let whole = |(header, body)| Before::Whole { header, body, deleted_by: None };
-            let Some(header) = records.push(key, old.map_or(Before::Absent, whole), content) else {
-                break;
-            };
-            planned.push((place, row, header));
             logged += key.len() + HEADER_LEN + body.len();
+            if let Some((header, old)) = old.filter(|&old| Delta::can_undo(old, (content, body))) {
+                let changed = differences(old, body);
+                let delta = Delta::new(old, &changed, &mut scratch);
+                let before = Before::Delta { header, delta, deleted_by: None };
+                let Some(header) = records.push(key, before, content) else { break };
+                patched.push((place, header));
+                runs.extend(changed.into_iter().map(|run| Patch {
+                    place,
+                    offset: HEADER_LEN + run.start,
+                    bytes: &body[run],
+                }));
+            } else if leaf.reserve(place, key, HEADER_LEN + body.len()) {
+                let copy = |(header, body)| Before::Whole { header, body, deleted_by: None };
+                let before = old.map_or(Before::Absent, copy);
+                let Some(header) = records.push(key, before, content) else { break };
+                whole.push((place, row, header));
+            } else {
+                break;
+            }
         }
-        let rows = planned.iter().map(|(at, row, header)| (*at, row.key, [&header[..], row.body]));
-        records.commit(|edit| leaf.write(edit, rows))?;
-        Ok(Tally { rows: planned.len(), deleted: 0 })
+        let patches = new_headers(&patched).chain(runs.iter().copied());
+        let rows = whole.iter().map(|(at, row, header)| (*at, row.key, [&header[..], row.body]));
+        records.commit(|edit| leaf.write(edit, patches, rows))?;
+        Ok(Tally { rows: whole.len() + patched.len(), deleted: 0 })
     }
 
     /// Deletes some of the first `keys`, which ascend, or stalls having changed nothing. Each value stays
@@ -130,10 +146,13 @@ impl<'a> LeafWrite<'a> {
             }
             rows += 1;
         }
-        let headers = planned.iter().map(|(place, header)| (*place, &header[..]));
-        records.commit(|edit| leaf.patch(edit, headers))?;
+        records.commit(|edit| leaf.write(edit, new_headers(&planned), std::iter::empty()))?;
         Ok(Tally { rows, deleted: planned.len() as u64 })
     }
+}
+
+fn new_headers(rows: &[(Place, [u8; HEADER_LEN])]) -> impl Iterator<Item = Patch<'_>> {
+    rows.iter().map(|(place, header)| Patch { place: *place, offset: 0, bytes: header })
 }
 
 /// A row's header and body.

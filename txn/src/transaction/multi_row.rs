@@ -14,7 +14,7 @@ use crate::{
 
 /// Rows are deleted once the keys that have been gathered have this many bytes, or their ends do. Most of
 /// their leaves are then still in the CPU's cache.
-const BATCH_BYTES: usize = 32 << 10;
+const BATCH_BYTES: usize = 8 << 10;
 
 /// Whether a test of rows looks at their values.
 #[derive(Clone, Copy, Eq, PartialEq)]

@@ -190,15 +190,11 @@ impl<'w> RowWrite<'w> {
         };
         // Readers jump to the target of a shortcut without the newer value, so a delta is no use.
         let patchable = old.filter(|_| shortcut != Some(Shortcut::Target));
-        let changed = patchable.and_then(|(header, old)| match (header.content, content) {
-            (Content::Inline, Content::Inline) if old.len() == body.len() => {
-                Some(differences(old, body))
-            }
+        let changed = patchable.and_then(|(header, old)| match content {
+            _ if Delta::can_undo((header, old), (content, body)) => Some(differences(old, body)),
             // A volume that is short of room may have none for a copy of each deleted value. The value
             // then stays behind its tombstone, until the collector removes both.
-            (_, Content::Tombstone)
-                if view.pool().is_short_of_room() && table.tree() != CATALOG =>
-            {
+            Content::Tombstone if view.pool().is_short_of_room() && table.tree() != CATALOG => {
                 test_hooks::reached(Rare::DeletedInPlace);
                 Some(Delta::kept_by_delete(header, old).into_iter().collect())
             }

@@ -25,27 +25,35 @@ pub(crate) struct UndoLogs {
 }
 
 /// The page that takes an undo log's next record, and what its summary will say.
-#[derive(Default)]
 struct Tail {
     page: Option<PageId>,
     end: usize,
     highest: Timestamp,
     needs_cleanup: bool,
-    /// The encoding of the record that is being appended.
-    scratch: Vec<u8>,
+    /// The encoding of the records that are being appended.
+    scratch: Box<[u8]>,
+}
+
+impl Default for Tail {
+    fn default() -> Self {
+        // It holds nearly a page of records, and then one that turns out not to fit.
+        let scratch = vec![0; 2 * PAGE_SIZE].into();
+        Self { page: None, end: 0, highest: Timestamp(0), needs_cleanup: false, scratch }
+    }
 }
 
 /// A record that an edit is about to append. Its undo log is locked meanwhile.
 pub(crate) struct Appending<'a> {
     tail: MutexGuard<'a, Tail>,
     address: Address,
+    len: usize,
 }
 
 /// The same for several records, as far as they fit into the log's last page.
 pub(crate) struct AppendingMany<'a> {
     tail: MutexGuard<'a, Tail>,
     page: PageId,
-    records: Vec<u8>,
+    len: usize,
 }
 
 impl UndoLogs {
@@ -73,21 +81,21 @@ impl UndoLogs {
         record: &UndoRecord<'_>,
     ) -> Attempt<Appending<'a>> {
         let mut tail = self.tails[edit.log().index()].lock();
-        record.encode(&mut tail.scratch);
+        let len = record.encode(&mut tail.scratch);
         let page = match tail.page {
-            Some(page) if tail.end + tail.scratch.len() <= PAGE_SIZE => page,
+            Some(page) if tail.end + len <= PAGE_SIZE => page,
             _ => self.grow(pool, edit.log(), edit.class(), &mut tail)?,
         };
-        edit.change(pool.exclusive(page, RECORDS)?).patch(tail.end, &tail.scratch);
+        edit.change(pool.exclusive(page, RECORDS)?).patch(tail.end, &tail.scratch[..len]);
         tail.highest = tail.highest.max(record.stamp);
         tail.needs_cleanup |= record.needs_cleanup();
-        Ok(Appending { address: Address::new(page, tail.end), tail })
+        Ok(Appending { address: Address::new(page, tail.end), tail, len })
     }
 
     /// Locks the undo log of `log` for several records that go into one edit, unless it has no page yet.
     pub(crate) fn append_many(&self, log: LogId) -> Option<AppendingMany<'_>> {
         let tail = self.tails[log.index()].lock();
-        Some(AppendingMany { page: tail.page?, tail, records: Vec::new() })
+        Some(AppendingMany { page: tail.page?, tail, len: 0 })
     }
 
     /// Links an empty page to the tail, in an edit of its own.
@@ -116,7 +124,8 @@ impl UndoLogs {
         }
         self.backpressure.page_filled();
         let scratch = std::mem::take(&mut tail.scratch);
-        *tail = Tail { page: Some(page.id), end: FIRST_RECORD, scratch, ..Tail::default() };
+        let (end, highest) = (FIRST_RECORD, Timestamp(0));
+        *tail = Tail { page: Some(page.id), end, highest, needs_cleanup: false, scratch };
         Ok(page.id)
     }
 
@@ -183,21 +192,20 @@ impl Appending<'_> {
     #[inline]
     pub(crate) fn commit(mut self, edit: Edit<'_>) -> Attempt<Gsn> {
         let gsn = edit.commit()?;
-        self.tail.end += self.tail.scratch.len().next_multiple_of(8);
+        self.tail.end += self.len.next_multiple_of(8);
         Ok(gsn)
     }
 }
 
 impl AppendingMany<'_> {
     /// Adds a record if it fits, and says where it will lie.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, record: &UndoRecord<'_>) -> Option<Address> {
         let tail = &mut *self.tail;
-        record.encode(&mut tail.scratch);
-        let offset = tail.end + self.records.len();
-        (offset + tail.scratch.len() <= PAGE_SIZE).then_some(())?;
-        self.records.extend_from_slice(&tail.scratch);
-        self.records.resize(self.records.len().next_multiple_of(8), 0);
+        let len = record.encode(&mut tail.scratch[self.len..]);
+        let offset = tail.end + self.len;
+        (offset + len <= PAGE_SIZE).then_some(())?;
+        self.len += len.next_multiple_of(8);
         tail.highest = tail.highest.max(record.stamp);
         tail.needs_cleanup |= record.needs_cleanup();
         Some(Address::new(self.page, offset))
@@ -205,9 +213,10 @@ impl AppendingMany<'_> {
 
     /// Commits the edit with the records, and only if that succeeds moves the tail past them.
     pub(crate) fn commit<'a>(mut self, pool: &'a Pool, mut edit: Edit<'a>) -> Attempt<()> {
-        edit.change(pool.exclusive(self.page, RECORDS)?).patch(self.tail.end, &self.records);
+        let records = &self.tail.scratch[..self.len];
+        edit.change(pool.exclusive(self.page, RECORDS)?).patch(self.tail.end, records);
         edit.commit()?;
-        self.tail.end += self.records.len();
+        self.tail.end += self.len;
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 use yieldstore_bufpool::PageId;
 use yieldstore_index::{Extent, Fragment, LargeValue, MAX_ENTRY_LEN, MAX_KEY_LEN, Piece, Tree};
-use yieldstore_runtime::codec::{Decoder, Encode};
+use yieldstore_runtime::codec::{Decoder, Encode, Encoder};
 
 use crate::row::{Address, Content, Header, SlotId, Timestamp};
 
@@ -122,6 +122,12 @@ impl<'a> Delta<'a> {
         Self(scratch)
     }
 
+    /// Whether a delta can lead from the `new` version back to the `old` one.
+    #[inline]
+    pub(crate) fn can_undo(old: (Header, &[u8]), new: (Content, &[u8])) -> bool {
+        (old.0.content, new.0) == (Content::Inline, Content::Inline) && old.1.len() == new.1.len()
+    }
+
     /// The part of a version's body that the record of a delete in place has to hold. That is only a large
     /// value's pointer, by which the collector frees the value.
     #[inline]
@@ -182,9 +188,9 @@ impl<'a> UndoRecord<'a> {
         Self { stamp, transaction: stamp, previous, progress: 0, shortcut: None, event }
     }
 
-    /// Replaces the contents of `out`.
-    #[inline]
-    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+    /// Writes the record to the start of `buffer`, pads it with zeroes, and returns its length.
+    #[inline(always)]
+    pub(super) fn encode(&self, buffer: &mut [u8]) -> usize {
         let tag = match self.event {
             Event::Commit => COMMIT,
             Event::Allocated(Piece::Pages(_)) => ALLOCATED,
@@ -197,11 +203,11 @@ impl<'a> UndoRecord<'a> {
             Event::Wrote { before: Before::Delta { deleted_by: None, .. }, .. } => PATCHED,
             Event::Wrote { before: Before::Delta { .. }, .. } => DELETED_IN_PLACE,
         };
-        out.clear();
+        let mut out = Encoder::new(buffer);
         out.put_u16(0);
         out.put_u16(self.progress);
         let tag = if self.shortcut.is_some() { tag | HAS_SHORTCUT } else { tag };
-        out.push(if self.stamp == self.transaction { tag } else { tag | HAS_LATER_STAMP });
+        out.put(&[if self.stamp == self.transaction { tag } else { tag | HAS_LATER_STAMP }]);
         out.put_varint(self.stamp.0);
         if self.stamp != self.transaction {
             out.put_varint(self.stamp.0 - self.transaction.0);
@@ -214,32 +220,34 @@ impl<'a> UndoRecord<'a> {
         }
         match self.event {
             Event::Commit => {}
-            Event::Allocated(Piece::Fragment(fragment)) => fragment.encode(out),
+            Event::Allocated(Piece::Fragment(fragment)) => out.put(&fragment.encode()),
             Event::Loaded { tree, since } => {
                 out.put_varint(tree.0.number());
                 out.put_varint(since.0);
             }
             Event::Allocated(Piece::Pages(extent) | Piece::Nodes(extent)) => {
                 out.put_varint(extent.first.number());
-                out.push(extent.pages as u8);
+                out.put(&[extent.pages as u8]);
             }
             Event::Wrote { tree, key, before } => {
                 out.put_varint(tree.0.number());
                 out.put_varint(key.len() as u64);
-                out.extend_from_slice(key);
+                out.put(key);
                 if let Some(slot) = before.deleted_by() {
                     out.put_u16(slot.0);
                 }
                 if let Before::Whole { header, body, .. }
                 | Before::Delta { header, delta: Delta(body), .. } = before
                 {
-                    out.extend_from_slice(&header.encode());
-                    out.extend_from_slice(body);
+                    out.put(&header.encode());
+                    out.put(body);
                 }
             }
         }
-        let len = out.len() as u16;
-        out[..2].copy_from_slice(&len.to_le_bytes());
+        let len = out.written();
+        out.put_u64(0);
+        buffer[..2].copy_from_slice(&(len as u16).to_le_bytes());
+        len
     }
 
     /// Reads a record from exactly its bytes.

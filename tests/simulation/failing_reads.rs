@@ -1,7 +1,12 @@
-//! A disk whose reads begin to fail during recovery, while its writes go on.
+//! A disk whose reads fail while its writes go on: all of them from some point on, or those of one block.
 
-use yieldstore::{Database, ErrorKind, Result};
-use yieldstore_runtime::sim::{Crash, Failure, Faults, Simulation};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use yieldstore::{Database, ErrorKind, Result, WarningKind};
+use yieldstore_runtime::{
+    sim::{Crash, Failure, Faults, Simulation},
+    test_hooks::Rare,
+};
 
 use crate::{
     for_seeds,
@@ -65,4 +70,82 @@ fn a_recovery_whose_reads_fail_loses_no_pages_unrecorded() {
         });
         assert!(calls.count() > 10);
     });
+}
+
+/// Leaves a table of 99 rows whose root has moved, with its old root not yet freed and a delete not yet collected.
+async fn move_a_root() -> Result<()> {
+    let db = options().open("db").await?;
+    let fillers = || (0..70).map(|number| format!("filler {number}"));
+    for name in fillers() {
+        db.table(&name).await?;
+    }
+    let table = db.table("moved").await?;
+    let rows: Vec<_> = (0..100u8).map(|row| ([row], [row; 400])).collect();
+    let filler = db.table("filler 0").await?;
+    let mut tx = db.begin();
+    tx.put_many(&filler, &rows).await?;
+    tx.put_many(&table, &rows).await?;
+    tx.commit().await?;
+    for name in fillers() {
+        db.drop_table(&name).await?;
+    }
+    db.close().await?;
+
+    let db = options().open("db").await?;
+    let table = db.table("moved").await?;
+    let _keeps_the_old_root = db.begin();
+    db.compact().await?;
+    // After two more checkpoints, the log has no change to the bitmap, so redo does not read that.
+    let (mut tx, checkpoints) = (db.begin(), db.stats().checkpoints);
+    for round in (0..=u8::MAX).cycle().take_while(|_| db.stats().checkpoints < checkpoints + 2) {
+        tx.put(&table, [50], [round; 400]).await?;
+    }
+    tx.delete(&table, [50]).await?;
+    tx.commit().await
+}
+
+#[test]
+fn failing_to_free_the_place_that_a_root_has_left_costs_its_table_no_row() {
+    for_seeds(2, |seed| {
+        let simulation = Simulation::new(seed, None);
+        simulation.run(Crash::PowerLoss, move_a_root()).unwrap().unwrap();
+        assert!(simulation.reached().contains_key(&Rare::RootMoved));
+        // For the time of one recovery, the bitmap and the leaf of row 10 cannot be read.
+        for (block, bytes) in (0..).zip(simulation.files()["db/data"].chunks(4096)) {
+            if block == 1 || bytes.windows(400).any(|run| run == [10; 400]) {
+                simulation.make_unreadable("db/data", block);
+            }
+        }
+        let recover = async { options().open("db").await?.close().await };
+        simulation.run(Crash::PowerLoss, recover).unwrap().unwrap();
+        let stored = Stored::read(&machine_with(seed, &simulation.files()), options()).unwrap();
+        assert!(stored.is_sound);
+        assert_eq!(stored.tables["moved"].rows.len(), 99);
+    });
+}
+
+#[test]
+fn a_salvage_reads_around_a_bad_block_and_loses_no_commit_in_silence() {
+    let all_losses = AtomicUsize::new(0);
+    let seeds = for_seeds(10, |seed| {
+        let disk = disk_with_garbage(seed);
+        let whole = Stored::read(&machine_with(seed, &disk), options()).unwrap();
+        let mut losses = 0;
+        for file in ["db/control", "db/log", "db/doublewrite"] {
+            let blocks = (0..).zip(disk[file].chunks(4096)).skip(1);
+            for (block, _) in blocks.filter(|(_, bytes)| bytes.iter().any(|&byte| byte != 0)) {
+                let machine = machine_with(seed, &disk);
+                machine.make_unreadable(file, block);
+                let salvaged = Stored::read(&machine, options().salvage(true)).unwrap();
+                let is_whole = salvaged.tables == whole.tables;
+                let has_warned = salvaged.warnings.contains(&WarningKind::Damage);
+                assert!(is_whole || has_warned && file == "db/log", "block {block} of {file}");
+                assert!(!(has_warned && file == "db/control"), "one checkpoint is enough");
+                losses += usize::from(!is_whole);
+            }
+        }
+        assert!(losses <= 4, "{losses} blocks of the log seem to have held the commit");
+        all_losses.fetch_add(losses, Relaxed);
+    });
+    assert!(seeds < 10 || all_losses.into_inner() > 0, "no bad block has hit the commit");
 }

@@ -16,6 +16,10 @@ impl Tree {
     ///
     /// It fails if no readable node would be left.
     pub async fn cut_out_damage(self, pool: &Pool, log: LogId, class: EditClass) -> Result<bool> {
+        // The nodes behind a forward belong to the tree that has moved, which is in use.
+        if pool.run(|| self.is_forward(pool)).await? {
+            return Ok(false);
+        }
         let mut has_cut = false;
         let mut from = Vec::new();
         loop {

@@ -75,6 +75,8 @@ pub(super) struct Disk {
     /// The size of each folder that is a volume of its own, by what its files' paths begin with.
     capacities: BTreeMap<String, u64>,
     descriptors: u64,
+    /// The files and offsets of the blocks that cannot be read.
+    bad_blocks: Vec<(usize, u64)>,
     faults: Faults,
     calls: u64,
     pub(super) has_failed: bool,
@@ -94,6 +96,7 @@ impl Disk {
             locked: BTreeSet::new(),
             capacities: BTreeMap::new(),
             descriptors: 0,
+            bad_blocks: Vec::new(),
             faults,
             calls: 0,
             has_failed: false,
@@ -103,6 +106,10 @@ impl Disk {
 
     pub(super) fn set_faults(&mut self, faults: Faults) {
         (self.faults, self.calls, self.has_failed) = (faults, 0, false);
+    }
+
+    pub(super) fn make_unreadable(&mut self, name: &str, block: u64) {
+        self.bad_blocks.push((self.names[name], block * BLOCK_SIZE as u64));
     }
 
     pub(super) fn set_capacity(&mut self, folder: &str, bytes: u64) {
@@ -352,6 +359,10 @@ impl Device for Descriptor {
     fn read(&self, offset: u64, into: Region<'_>) -> io::Result<usize> {
         let mut disk = self.disk.lock();
         disk.call(Call::Read)?;
+        let range = offset..offset + into.len() as u64;
+        if disk.bad_blocks.iter().any(|(file, at)| *file == self.file && range.contains(at)) {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
         let available = disk.files[self.file].len().saturating_sub(offset);
         let mut bytes = vec![0; disk.transfer_len(into.len()).min(available as usize)];
         disk.files[self.file].read(offset, &mut bytes);

@@ -205,6 +205,11 @@ impl Simulation {
         self.0.disk.lock().file(name).expect("the file exists").tamper(block, change)
     }
 
+    /// Makes every read fail that covers this block of a file.
+    pub fn make_unreadable(&self, name: &str, block: u64) {
+        self.0.disk.lock().make_unreadable(name, block);
+    }
+
     /// Puts a file of whole blocks on the disk, or with `None` deletes it, behind the engine's back.
     pub fn replace_file(&self, name: &str, contents: Option<&[u8]>) {
         self.0.disk.lock().replace(name, contents);

@@ -75,13 +75,19 @@ impl HiddenTable {
 /// Records for good that some allocated pages have no owner, so that a check does not take that
 /// for new damage.
 pub(crate) fn mark_leak(pool: &Pool, log: LogId) -> Attempt<()> {
+    let mut edit = pool.edit(log, EditClass::Maintenance)?;
     if Version::newest(pool, CATALOG, &LEAK_MARK)?.is_none() {
-        let mut edit = pool.edit(log, EditClass::Maintenance)?;
         let row = vacant_row(pool, log, &LEAK_MARK)?;
         put_entry(&mut edit, row, Entry::untyped(Tree(PageId::data(0)), Role::LeakMark));
-        edit.commit()?;
+    } else {
+        // Another log may have made the mark. A crash that loses it has to lose this log's leak too.
+        let marked = CATALOG.row(pool, &LEAK_MARK)?.gsn();
+        if pool.wal().is_durable(marked) {
+            return Ok(());
+        }
+        edit.depend_on(&marked.into());
     }
-    Ok(())
+    edit.commit().map(drop)
 }
 
 /// Latches the place for a new entry. It stalls if that has just been taken, or has no room.

@@ -3,6 +3,7 @@
 mod entry;
 mod hidden;
 mod open_tables;
+mod readable;
 
 pub(crate) use entry::{CATALOG, Entry, Role, create, malformed};
 pub(crate) use hidden::{
@@ -11,3 +12,4 @@ pub(crate) use hidden::{
 };
 pub(crate) use open_tables::{Catalog, TableId};
 pub use open_tables::{TableRef, TableState};
+pub(crate) use readable::{CatalogRow, readable_rows};

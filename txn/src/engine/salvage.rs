@@ -4,16 +4,19 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use yieldstore_bufpool::{Claim, EditClass, PageId, Pool};
-use yieldstore_index::{LargeValue, LeafCopy, Seek, Tree};
+use yieldstore_index::{LargeValue, Tree};
 use yieldstore_runtime::{Error, Folder, Result, WarningKind};
 use yieldstore_wal::LogId;
 
 use super::recovery;
 use crate::{
-    catalog::{CATALOG, Entry, HIDDEN_MARK, Role, dictionary_name, hidden_header, is_data_row},
+    catalog::{
+        CATALOG, CatalogRow, Entry, Role, dictionary_name, hidden_header, is_data_row,
+        readable_rows,
+    },
     compression::label,
     mvcc::{Rollback, VersionStore},
-    row::{Address, Content, HEADER_LEN, Timestamp, Version},
+    row::{Address, Content, HEADER_LEN, Timestamp},
     undo::{Directory, LoopDetector, page},
 };
 
@@ -31,7 +34,7 @@ pub(super) async fn recover(folder: &Folder, pool: &Arc<Pool>) -> Result<Timesta
     if let Err(error) = roll_back_unfinished(&store).await {
         doubt("transactions that never committed may show in any table that they wrote", error);
     }
-    let (tables, damage) = readable_tables(pool).await;
+    let (tables, damage) = readable_rows(pool).await;
     if let Some(error) = damage {
         doubt(
             "the list of tables is damaged, so the trees that it does not name, dropped tables among them, appear as lost+found/NUMBER",
@@ -84,41 +87,6 @@ async fn roll_back(store: &VersionStore, stamp: Timestamp, mut last: Address) ->
         last = record.previous;
     }
     outcome
-}
-
-/// A row of the catalog: a table's name and its encoded [`Entry`], or else a dictionary.
-type CatalogRow = (Vec<u8>, Content, Vec<u8>);
-
-/// The rows of the catalog that can be read, and the first damage that hides others.
-async fn readable_tables(pool: &Pool) -> (Vec<CatalogRow>, Option<Error>) {
-    let mut tables = Vec::new();
-    let mut damage = None;
-    let mut leaf = LeafCopy::default();
-    let mut next = Some(Vec::new());
-    while let Some(from) = next.take() {
-        if let Err(error) = pool.run(|| CATALOG.copy_leaf(pool, Seek::From(&from), &mut leaf)).await
-        {
-            damage.get_or_insert(error);
-            // This descent fails at the same page, but by then it has found where that page's keys end.
-            let _ = pool.run(|| CATALOG.probe(pool, &from, &mut next)).await;
-            continue;
-        }
-        for index in leaf.entries_between(&from, leaf.fence()) {
-            let name = leaf.node().key(index);
-            let is_name = name.first() == Some(&HIDDEN_MARK) || str::from_utf8(&name).is_ok();
-            match Version::read(leaf.page(), leaf.node().payload(index)) {
-                Some(row) if !row.is_live() => {}
-                Some(row)
-                    if is_data_row(&name) || is_name && Entry::decode(pool, &row.body).is_ok() =>
-                {
-                    tables.push((name, row.header.content, row.body.to_vec()))
-                }
-                _ => drop(damage.get_or_insert(crate::catalog::malformed(pool))),
-            }
-        }
-        next = leaf.fence().map(<[u8]>::to_vec);
-    }
-    (tables, damage)
 }
 
 /// Replaces the catalog by one that has `tables`, every other dictionary in the file, and a made-up name

@@ -103,7 +103,11 @@ impl<'a> Unload<'a> {
                 // Nobody can come to see the rows of a node that is corrupt.
                 Err(error) if error.kind() == ErrorKind::Corruption => {
                     leaks.forgive(pool, error)?;
-                    let _ = pool.run(|| tree.probe(pool, &from, &mut next)).await;
+                    match pool.run(|| tree.probe(pool, &from, &mut next)).await {
+                        // It has stopped above the corrupt node, and would skip that node's neighbours.
+                        Err(error) if error.kind() != ErrorKind::Corruption => return Err(error),
+                        _ => {}
+                    }
                 }
                 Err(error) => return Err(error),
             }

@@ -10,9 +10,8 @@ use yieldstore_index::Tree;
 use yieldstore_runtime::Result;
 
 use crate::{
-    catalog::{CATALOG, Entry, is_data_row},
+    catalog::{CATALOG, Entry, is_data_row, readable_rows},
     mvcc::VersionStore,
-    row::{Content, RawScan},
 };
 
 pub(crate) struct LiveRoots(BTreeSet<PageId>);
@@ -21,19 +20,12 @@ impl LiveRoots {
     /// Reads the catalog, as far as it is intact. No transaction may be open.
     pub(crate) async fn read(store: &VersionStore) -> Result<Self> {
         let pool = store.pool();
+        let (rows, damage) = readable_rows(pool).await;
+        damage.map_or(Ok(()), |error| store.leaks().forgive_catalog(pool, error))?;
         let mut roots = BTreeSet::from([CATALOG.0]);
-        let mut rows = RawScan::new(CATALOG, &[], None);
-        let all = async {
-            while let Some((name, row)) =
-                rows.next(pool, |it| it.content == Content::Inline).await?
-            {
-                if !is_data_row(&name) {
-                    roots.insert(Entry::decode(pool, &row.body)?.tree.0);
-                }
-            }
-            Ok(())
-        };
-        all.await.or_else(|error| store.leaks().forgive_catalog(pool, error))?;
+        for (.., entry) in rows.iter().filter(|(name, ..)| !is_data_row(name)) {
+            roots.insert(Entry::decode(pool, entry)?.tree.0);
+        }
         Ok(Self(roots))
     }
 

@@ -1,5 +1,6 @@
 //! Taking hidden tables apart, in steps that can each be the last before a crash.
 
+use futures_util::TryFutureExt;
 use yieldstore_bufpool::Page;
 use yieldstore_index::{Cleared, Span, Tree};
 use yieldstore_runtime::Result;
@@ -66,7 +67,9 @@ impl<'a> Reclaimer<'a> {
                 return Ok(false);
             };
             let name = HiddenTable::Retired.name();
-            match RetiredValues::new(self.editor).free_some(list, plan).await {
+            let share = || RetiredValues::new(self.editor).free_some(list, plan);
+            // A second try comes before the whole list is given up, since a failed read may succeed by then.
+            match share().or_else(|_| share()).await {
                 Ok(Left::Unused) => return Ok(true),
                 Ok(Left::InUse) => return Ok(false),
                 Ok(Left::Nothing) if !plan.old.is_empty() => return Ok(false),
@@ -85,15 +88,23 @@ impl<'a> Reclaimer<'a> {
         if tree == CATALOG {
             return Err(catalog::malformed(editor.pool()));
         }
-        let outcome = match self.clear(tree, owns_values).await {
-            Ok(true) => self.remove_table(name, tree).await.map(|()| true),
-            other => other,
+        let share = || async {
+            match self.clear(tree, owns_values).await {
+                Ok(true) => self.remove_table(name, tree).await.map(|()| true),
+                other => other,
+            }
         };
+        let outcome = share().await;
         let Err(error) = outcome else { return outcome };
         editor.forgive_lost_pages(error).await?;
         match tree.cut_out_damage(editor.pool(), editor.log(), editor.class()).await {
             Ok(true) => return Ok(false),
             Ok(false) => {}
+            Err(error) => editor.forgive(error)?,
+        }
+        // A read that has failed may succeed by now.
+        match share().await {
+            Ok(is_gone) => return Ok(is_gone),
             Err(error) => editor.forgive(error)?,
         }
         editor.remove(CATALOG, name).await.map(|()| true)

@@ -57,10 +57,11 @@ impl Checkpoint {
 
     /// The newer of the intact copies.
     pub(super) async fn read(file: &File, database: u64) -> Result<Self> {
-        let copies = file.read(COPIES[0], Buffer::zeroed(2 * BLOCK_SIZE)).await?;
+        let (copies, failure) = file.read_around_errors(COPIES[0], 2 * BLOCK_SIZE).await?;
+        let damage = || Error::corruption(file.path(), "both checkpoints are damaged");
         (copies.chunks(BLOCK_SIZE).filter_map(|block| Self::decode(block, database)))
             .max_by_key(|checkpoint| checkpoint.sequence)
-            .ok_or_else(|| Error::corruption(file.path(), "both checkpoints are damaged"))
+            .ok_or_else(|| failure.unwrap_or_else(damage))
     }
 
     /// Writes one copy after the other, so a crash leaves one intact. Since both end up the same,

@@ -103,6 +103,9 @@ pub(super) fn report(files: &Files, loss: Loss) {
             WarningKind::LogTailDiscarded,
             "that end of the log is discarded, and held no durable commit unless it was damaged after the crash",
         ),
+        Loss::UnreadableBlocks => {
+            (WarningKind::Damage, "recent commits may be missing or incomplete")
+        }
         Loss::DamagedBatch(..) => (
             WarningKind::Damage,
             "in every table that was written from then on, rows may be missing, out of date or wrong, and transactions may be incomplete",

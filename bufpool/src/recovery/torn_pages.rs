@@ -15,7 +15,8 @@ use crate::{
 const READ_LEN: usize = 256 << 10;
 
 /// Replaces each damaged page that has a copy above the checkpoint, and returns their number. It adds
-/// the GSN of every such copy to `on_disk`.
+/// the GSN of every such copy to `on_disk`. After a failed read it repairs the rest, for the sake of a salvage,
+/// and then returns that failure.
 ///
 /// Any such copy that makes the page intact will do, since the log holds all that followed it. A copy below the checkpoint must
 /// not be used: its write was synced and so cannot be torn, and later changes may be gone from the log.
@@ -23,9 +24,11 @@ pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<
     let checkpoint = files.checkpoint_at_open().cut().after;
     let len = files.doublewrite().file().size().await? / BLOCK_SIZE as u64 * BLOCK_SIZE as u64;
     let mut repaired = 0;
+    let mut failure = None;
     for start in (slot_offset(0)..len).step_by(READ_LEN) {
-        let buffer = Buffer::zeroed(READ_LEN.min((len - start) as usize));
-        let copies = files.doublewrite().file().read(start, buffer).await?;
+        let piece = READ_LEN.min((len - start) as usize);
+        let (copies, error) = files.doublewrite().file().read_around_errors(start, piece).await?;
+        failure = failure.or(error);
         // The reads of all the originals start before any is awaited.
         let mut suspects = Vec::new();
         for copy in copies.chunks(PAGE_SIZE).flat_map(PageCopy::all_in) {
@@ -40,7 +43,10 @@ pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<
                 Ok(image) if files.verify_page(copy.id, &image).is_ok() => continue,
                 Ok(image) => image,
                 Err(error) if error.kind() == ErrorKind::Corruption => Buffer::zeroed(PAGE_SIZE),
-                Err(error) => return Err(error),
+                Err(error) => {
+                    failure = failure.or(Some(error));
+                    continue;
+                }
             };
             // A partial copy from an earlier write of the page may not fit. That of the torn one does.
             if test_hooks::is_on(Safeguard::TornPageRepair) && copy.repair(&mut image) {
@@ -54,7 +60,7 @@ pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<
             files.space(space).file().sync().await?;
         }
     }
-    Ok(repaired)
+    failure.map_or(Ok(repaired), Err)
 }
 
 async fn restore(files: &Files, id: PageId, image: Buffer) -> Result<()> {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::sharing::{Sharer, Syncs};
 use crate::{
-    Destination, Error, Priority, ReadJob, Result, Runtime, Signal,
+    BLOCK_SIZE, Buffer, Destination, Error, ErrorKind, Priority, ReadJob, Result, Runtime, Signal,
     backend::{Device, DeviceRef, Request},
     local,
 };
@@ -106,6 +106,27 @@ impl File {
             let _ = sender.send(result.map(|()| destination));
         });
         received(receiver)
+    }
+
+    /// Reads whole blocks, and leaves zeroes for those that the device fails to read. It returns the first such
+    /// failure too.
+    pub async fn read_around_errors(
+        &self,
+        offset: u64,
+        len: usize,
+    ) -> Result<(Buffer, Option<Error>)> {
+        match self.read(offset, Buffer::zeroed(len)).await {
+            Err(error) if error.kind() == ErrorKind::Io => {}
+            whole => return whole.map(|bytes| (bytes, None)),
+        }
+        let (mut bytes, mut failure) = (Buffer::zeroed(len), None);
+        for (block, offset) in bytes.chunks_mut(BLOCK_SIZE).zip((offset..).step_by(BLOCK_SIZE)) {
+            match self.read(offset, Buffer::zeroed(BLOCK_SIZE)).await {
+                Ok(read) => block.copy_from_slice(&read),
+                Err(error) => failure = failure.or(Some(error)),
+            }
+        }
+        Ok((bytes, failure))
     }
 
     /// Writes `source` and gives it back. The bytes are durable after the next [`sync`](Self::sync).

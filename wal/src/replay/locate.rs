@@ -20,10 +20,8 @@ const BLOCK_READS_IN_FLIGHT: usize = 64;
 pub(super) async fn locate(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Inventory> {
     let mut inventory = Inventory::new(cut);
     let segments = live_segments(file, cut, len).await?;
-    read_each(file, segments.into_iter(), READS_IN_FLIGHT, |position, bytes| {
-        bytes.map(|bytes| inventory.add_segment(position, bytes))
-    })
-    .await?;
+    let add = |position, bytes: &[u8]| inventory.add_segment(position, bytes);
+    read_each(file, segments.into_iter(), READS_IN_FLIGHT, add).await?;
     Ok(inventory)
 }
 
@@ -39,7 +37,7 @@ async fn live_segments(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Vec<Rang
     let mut at_cut = vec![None; cut.first_batches.len()];
     let first_blocks = all_segments(len, size).map(|it| it.start..it.start + BLOCK_SIZE as u64);
     read_each(file, first_blocks, BLOCK_READS_IN_FLIGHT, |position, block| {
-        let header = Header::unchecked(block?);
+        let header = Header::unchecked(block);
         match header.filter(|header| header.is_sealed() && header.position() == position) {
             Some(header) if header.generation() != cut.generation => {}
             Some(header)
@@ -49,7 +47,6 @@ async fn live_segments(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Vec<Rang
             }
             _ => starts.push(position),
         }
-        Ok(())
     })
     .await?;
     starts.extend(at_cut.into_iter().flatten().map(|(_, position)| position));
@@ -58,22 +55,18 @@ async fn live_segments(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Vec<Rang
 }
 
 /// The same for a salvage, which trusts nothing but the batches. It looks at the whole file, and
-/// passes over what cannot be read.
-pub(super) async fn locate_anywhere(file: &Arc<File>, cut: &Cut, len: u64) -> Result<Inventory> {
+/// passes over what cannot be read. It also says whether all could be read.
+pub(super) async fn locate_anywhere(file: &File, cut: &Cut, len: u64) -> (Inventory, bool) {
     let mut inventory = Inventory::new(cut);
-    let add = |position, bytes: Result<&[u8]>| {
-        inventory.add_segment(position, bytes.unwrap_or_default());
-        Ok(())
-    };
-    read_each(file, all_segments(len, *SEGMENT_SIZES.end()), READS_IN_FLIGHT, add).await?;
-    Ok(inventory)
+    let is_whole =
+        read_all(file, len, |position, bytes| inventory.add_segment(position, bytes)).await;
+    (inventory, is_whole)
 }
 
 /// Stands in for a lost checkpoint: a cut below every record of the generation that has the latest.
-pub(super) async fn guess_cut(file: &Arc<File>, len: u64) -> Result<Cut> {
+pub(super) async fn guess_cut(file: &File, len: u64) -> Cut {
     let mut latest = (Gsn::ZERO, 0);
-    read_each(file, all_segments(len, *SEGMENT_SIZES.end()), READS_IN_FLIGHT, |_, bytes| {
-        let bytes = bytes.unwrap_or_default();
+    read_all(file, len, |_, bytes| {
         for batch in (0..bytes.len()).step_by(BLOCK_SIZE).map(|offset| &bytes[offset..]) {
             if let Some(header) = Header::unchecked(batch).filter(Header::is_sealed)
                 && let Some(body) = header.body(batch)
@@ -82,10 +75,20 @@ pub(super) async fn guess_cut(file: &Arc<File>, len: u64) -> Result<Cut> {
                 latest = latest.max((record.gsn, header.generation()));
             }
         }
-        Ok(())
     })
-    .await?;
-    Ok(Cut { generation: latest.1, first_batches: vec![0; MAX_LOGS], ..Cut::default() })
+    .await;
+    Cut { generation: latest.1, first_batches: vec![0; MAX_LOGS], ..Cut::default() }
+}
+
+/// Shows the whole file to `visit`, with zeroes for the blocks that cannot be read. Says whether all could be.
+async fn read_all(file: &File, len: u64, mut visit: impl FnMut(u64, &[u8])) -> bool {
+    let mut is_whole = true;
+    for Range { start, end } in all_segments(len, *SEGMENT_SIZES.end()) {
+        let read = file.read_around_errors(start, (end - start) as usize).await;
+        is_whole &= matches!(read, Ok((_, None)));
+        read.iter().for_each(|(bytes, _)| visit(start, bytes));
+    }
+    is_whole
 }
 
 /// Segment sizes are powers of two, so no batch crosses the border between two pieces of the
@@ -99,7 +102,7 @@ async fn read_each(
     file: &Arc<File>,
     segments: impl Iterator<Item = Range<u64>> + Send,
     in_flight: usize,
-    mut visit: impl FnMut(u64, Result<&[u8]>) -> Result<()>,
+    mut visit: impl FnMut(u64, &[u8]),
 ) -> Result<()> {
     let read = |Range { start, end }| {
         let read = file.read(start, Buffer::zeroed((end - start) as usize));
@@ -107,7 +110,7 @@ async fn read_each(
     };
     let mut reads = stream::iter(segments).map(read).buffered(in_flight);
     while let Some((position, bytes)) = reads.next().await {
-        visit(position, bytes.as_deref().map_err(Clone::clone))?;
+        visit(position, &bytes?);
     }
     Ok(())
 }

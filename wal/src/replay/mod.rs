@@ -30,6 +30,8 @@ pub enum Loss {
     OrphanedTail(Gsn),
     /// This batch was synced and is not intact, or holds nonsense. Only a salvage goes on past that.
     DamagedBatch(LogId, u64),
+    /// A salvage could not read some of the file, which may have held the last batches of any log.
+    UnreadableBlocks,
 }
 
 impl fmt::Display for Loss {
@@ -43,6 +45,7 @@ impl fmt::Display for Loss {
                 "log {} builds on a missing record of another log from record {gsn} on",
                 gsn.log().0
             ),
+            Self::UnreadableBlocks => f.write_str("part of the log file cannot be read"),
             Self::DamagedBatch(log, number) => {
                 write!(f, "batch {number} of log {} was synced, and cannot be read", log.0)
             }
@@ -96,15 +99,17 @@ impl Replay {
         let len = file.size().await?;
         let mut cut = match cut {
             Some(cut) => cut.clone(),
-            None => locate::guess_cut(file, len).await?,
+            None => locate::guess_cut(file, len).await,
         };
         cut.first_batches.truncate(MAX_LOGS);
-        let inventory = if cut.first_batches.is_empty() {
-            Inventory::new(&cut)
+        let (inventory, is_whole) = if cut.first_batches.is_empty() {
+            (Inventory::new(&cut), true)
         } else {
-            locate::locate_anywhere(file, &cut, len).await?
+            locate::locate_anywhere(file, &cut, len).await
         };
-        Ok(Self::new(file, &cut, &inventory, true))
+        let mut replay = Self::new(file, &cut, &inventory, true);
+        replay.losses.extend((!is_whole).then_some(Loss::UnreadableBlocks));
+        Ok(replay)
     }
 
     fn new(file: &Arc<File>, cut: &Cut, inventory: &Inventory, is_salvage: bool) -> Self {

@@ -3,7 +3,7 @@
 //! 1. A writer that is about to commit notes how many watches have been started so far.
 //! 2. If there are any, it gathers what it has changed in their ranges.
 //! 3. It makes its writes visible and queues those changes under one lock, which puts them in order. A watch
-//!    that has been started since step 1 is told that it lagged.
+//!    that has been started since step 1, and has no changes from step 2, is told that it lagged.
 //! 4. A watcher takes a commit from its queue once that is durable.
 //!
 //! Step 3 has no await, and runs inside a [`Gate`]. A new watch waits until the writers that entered before
@@ -214,10 +214,12 @@ impl Watches {
             return make_visible();
         }
         let mut deliveries = deliveries.unwrap_or_default();
-        let list = self.list.read();
-        let newer = list.iter().filter(|watch| watch.number >= known);
-        deliveries.extend(newer.map(|watch| (watch.clone(), Notice::Lagged)));
-        drop(list);
+        for newer in self.list.read().iter().filter(|watch| watch.number >= known) {
+            // It may have joined the list in time for the gathering, and then it has missed nothing.
+            if !deliveries.iter().any(|(watch, _)| Arc::ptr_eq(watch, newer)) {
+                deliveries.push((newer.clone(), Notice::Lagged));
+            }
+        }
         let order = self.order.lock();
         make_visible();
         let push = |(watch, notice): (Arc<Watch>, _)| {
@@ -288,5 +290,33 @@ impl Watcher {
 impl Drop for Watcher {
     fn drop(&mut self) {
         self.engine.watches().change_list(|list| list.retain(|it| !Arc::ptr_eq(it, &self.watch)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_watch_that_starts_during_a_commit_gets_its_changes_or_lags_but_not_both() {
+        let watches = Watches::new(1);
+        let known = watches.started();
+        let [in_time, too_late] = [(); 2].map(|()| {
+            watches.add(|number| Watch {
+                number,
+                table: TableId(1),
+                low: Vec::new(),
+                high: None,
+                queue: Mutex::default(),
+                changed: Signal::default(),
+            })
+        });
+        let deliveries = vec![(in_time.clone(), Notice::Commit(Vec::new()))];
+        watches.publish(known, Some(deliveries), Gsn::ZERO, || ());
+        let lags = |watch: &Watch| {
+            let queue = watch.queue.lock();
+            Vec::from_iter(queue.notices.iter().map(|(it, _)| matches!(it, Notice::Lagged)))
+        };
+        assert_eq!([lags(&in_time), lags(&too_late)], [[false], [true]]);
     }
 }

@@ -8,11 +8,14 @@ use std::{
     future::poll_fn,
     pin::Pin,
     task::{Poll, Waker},
+    thread::ScopedJoinHandle,
     time::{Duration, Instant},
 };
 
 use glommio::{LocalExecutor, timer::Timer};
 use parking_lot::{Condvar, Mutex};
+
+use super::system;
 
 const NUDGE_EVERY: Duration = Duration::from_millis(2);
 /// A timer that has fired is set again only when its task runs, which is what may fail. So there are
@@ -44,9 +47,14 @@ impl Nudge {
         *self.waker.lock() = receiver.try_recv().ok();
         std::thread::scope(|scope| {
             // If no thread is to be had, the start is no less safe than glommio makes it.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, || self.repeat());
+            let nudging = std::thread::Builder::new().spawn_scoped(scope, || {
+                self.repeat();
+                rustix::thread::gettid()
+            });
             let outcome = run();
             self.end();
+            // The scope waits only for the closure, and a closed database must leave no thread behind.
+            nudging.into_iter().flat_map(ScopedJoinHandle::join).for_each(system::await_exit);
             outcome
         })
     }

@@ -61,7 +61,7 @@ pub use maintenance::{Cleared, Walk};
 pub use node::{MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Span, is_inner};
 pub use scan::{LeafCopy, LeafGroups, Leaves, ReadAhead, Seek};
 pub use tree::{INTERLEAVED, Located, NodeMark, Tree, Visit};
-pub use write::{Contention, LeafBatch, Patch, Place, Row};
+pub use write::{Contention, KnownLeaf, LeafBatch, Patch, Place, Row};
 
 /// Applies one logged step to a node or to a page of fragments, or returns `None` if either is malformed.
 pub fn redo(page: &mut yieldstore_bufpool::PageMut<'_>, step: &[u8]) -> Option<()> {

@@ -54,12 +54,12 @@ impl Encode for Vec<u8> {
 }
 
 #[cold]
-fn put_long_varint(out: &mut Vec<u8>, mut value: u64) {
-    while value >= 0x80 {
-        out.push(value as u8 | 0x80);
-        value >>= 7;
-    }
-    out.push(value as u8);
+fn put_long_varint(out: &mut Vec<u8>, value: u64) {
+    let mut bytes = [0; 10];
+    let mut encoder = Encoder::new(&mut bytes);
+    encoder.put_varint(value);
+    let len = encoder.written();
+    out.extend_from_slice(&bytes[..len]);
 }
 
 /// Encodes into a buffer that has room for everything. Its position can stay in a register, which makes it

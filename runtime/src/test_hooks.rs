@@ -76,6 +76,7 @@ rare_paths! {
     FragmentPageFreed,
     ValueOverflowed,
     LeafWrittenAtOnce,
+    RecentLeafWritten,
     TreeLoaded,
     LoadUndone,
 }

@@ -136,3 +136,33 @@ fn the_loser_of_a_conflict_can_read_but_cannot_write_or_commit() {
         finish(db).await
     });
 }
+
+#[test]
+fn a_write_finds_its_row_after_the_leaf_that_was_read_has_split_or_merged() {
+    run(async {
+        let (_folder, db, table) = fresh().await?;
+        let (present, absent) = (500u64.to_be_bytes(), 501u64.to_be_bytes());
+        let neighbours = || (0..500u64).chain(502..1000).map(u64::to_be_bytes);
+        for (round, are_neighbours_added) in [true, false, true].into_iter().enumerate() {
+            let mut tx = db.begin();
+            tx.get(&table, present).await?;
+            tx.get(&table, absent).await?;
+
+            let mut other = db.begin();
+            for key in neighbours() {
+                match are_neighbours_added {
+                    true => other.put(&table, key, [0; 300]).await?,
+                    false => assert!(other.delete(&table, key).await?),
+                }
+            }
+            other.commit().await?;
+            db.compact().await?;
+
+            tx.put(&table, present, [round as u8]).await?;
+            assert!(!tx.delete(&table, absent).await?);
+            tx.commit().await?;
+            assert_eq!(db.begin().get(&table, present).await?.unwrap()[..], [round as u8]);
+        }
+        finish(db).await
+    });
+}

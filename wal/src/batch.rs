@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use yieldstore_runtime::{
     BLOCK_SIZE, Buffer,
-    codec::{self, Decoder},
+    codec::{self, Decoder, Encode, Encoder},
 };
 use zerocopy::{
     FromBytes, Immutable, IntoBytes, KnownLayout,
@@ -17,8 +17,8 @@ use crate::{Gsn, LogId, MAX_LOGS};
 pub const MAX_RECORD_LEN: usize = 32 << 10;
 pub(crate) const MAX_BATCH_LEN: usize = 1 << 20;
 pub(crate) const HEADER_LEN: usize = size_of::<Header>();
-/// The payload length, the number of dependencies and the GSN.
-const RECORD_HEADER_LEN: usize = 2 + 1 + 7;
+/// The payload's length, the step of the GSN's counter, and the number of dependencies.
+const MAX_RECORD_HEADER_LEN: usize = 3 + 8 + 1;
 
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes, KnownLayout)]
 #[repr(C)]
@@ -31,8 +31,8 @@ pub(crate) struct Header {
     number: U64,
     body_len: U32,
     log: U16,
-    /// The number of logs for which the body begins with a count of synced batches. Format version
-    /// 1 differs only in that this is always zero.
+    /// The number of logs for which the body begins with a count of synced batches. It is zero in
+    /// format version 1, and only there.
     witnessed_logs: U16,
 }
 
@@ -43,14 +43,28 @@ pub(crate) struct Body<'a> {
     pub(crate) records: Range<usize>,
 }
 
+/// How the header of a batch's next record is to be read.
+#[derive(Clone, Copy)]
+pub(crate) enum Framing {
+    /// It has fields of fixed sizes, as in format version 1.
+    Fixed,
+    /// It has varints, and gives the GSN's counter as the step from this one.
+    After(u64),
+}
+
 impl Body<'_> {
+    /// The framing of the first record.
+    pub(crate) fn framing(&self) -> Framing {
+        if self.synced.is_empty() { Framing::Fixed } else { Framing::After(0) }
+    }
+
     /// For each log, how many of its batches were synced before this batch was written.
     pub(crate) fn synced_batches(&self) -> impl Iterator<Item = u64> {
         self.synced.iter().map(|bytes| u64::from_le_bytes(*bytes))
     }
 }
 
-const _: () = assert!(HEADER_LEN == 40 && MAX_RECORD_LEN <= u16::MAX as usize);
+const _: () = assert!(HEADER_LEN == 40 && 2 * MAX_RECORD_LEN < 1 << 21);
 
 impl Header {
     /// The start of `bytes` taken as a header, which it may not be.
@@ -168,24 +182,26 @@ impl Batch {
         self.len.next_multiple_of(BLOCK_SIZE)
     }
 
-    pub(crate) const fn record_len(dependencies: usize, payload: usize) -> usize {
-        RECORD_HEADER_LEN + 8 * dependencies + payload
+    /// The most bytes that such a record can take.
+    pub(crate) const fn room_for(dependencies: usize, payload: usize) -> usize {
+        MAX_RECORD_HEADER_LEN + 8 * dependencies + payload
     }
 
     #[inline]
     pub(crate) fn push(&mut self, gsn: Gsn, needs: &[Gsn], payload: &[u8]) {
         const { assert!(MAX_LOGS - 1 <= u8::MAX as usize) };
-        let len = Self::record_len(needs.len(), payload.len());
-        let (header, mut rest) = self.buffer[self.len..][..len].split_at_mut(RECORD_HEADER_LEN);
-        header[..2].copy_from_slice(&(payload.len() as u16).to_le_bytes());
-        header[2..].copy_from_slice(&(gsn.counter() << 8 | needs.len() as u64).to_le_bytes());
+        let mut out = Encoder::new(&mut self.buffer[self.len..]);
+        out.put_varint((payload.len() as u64) << 1 | u64::from(!needs.is_empty()));
+        out.put_varint(gsn.counter() - self.last.counter());
+        if !needs.is_empty() {
+            out.put(&[needs.len() as u8]);
+        }
         for &needs in needs {
-            rest[..8].copy_from_slice(&needs.0.to_le_bytes());
-            rest = &mut rest[8..];
+            out.put_u64(needs.0);
             self.edges.push(Edge { after: self.last, needs });
         }
-        rest.copy_from_slice(payload);
-        self.len += len;
+        out.put(payload);
+        self.len += out.written();
         self.last = gsn;
     }
 
@@ -224,14 +240,28 @@ pub(crate) struct Record<'a> {
     pub(crate) gsn: Gsn,
     needs: &'a [[u8; 8]],
     pub(crate) payload: &'a [u8],
+    stored_len: usize,
+    framing: Framing,
 }
 
 impl<'a> Record<'a> {
-    pub(crate) fn parse(bytes: &'a [u8], log: LogId) -> Option<Self> {
+    pub(crate) fn parse(bytes: &'a [u8], log: LogId, framing: Framing) -> Option<Self> {
         let mut decoder = Decoder(bytes);
-        let (len, word) = (decoder.u16()?, decoder.u64()?);
-        let needs = decoder.bytes(8 * usize::from(word as u8))?.as_chunks().0;
-        Some(Self { gsn: Gsn::new(word >> 8, log), needs, payload: decoder.bytes(len.into())? })
+        let (len, counter, needs) = match framing {
+            Framing::Fixed => {
+                let (len, word) = (decoder.u16()?, decoder.u64()?);
+                (len.into(), word >> 8, word as u8)
+            }
+            Framing::After(counter) => {
+                let (word, step) = (decoder.varint()?, decoder.varint()?);
+                let needs = if word & 1 == 0 { 0 } else { decoder.u8()? };
+                ((word >> 1) as usize, counter.checked_add(step)?, needs)
+            }
+        };
+        let gsn = Some(Gsn::new(counter, log)).filter(|gsn| gsn.counter() == counter)?;
+        let needs = decoder.bytes(8 * usize::from(needs))?.as_chunks().0;
+        let payload = decoder.bytes(len)?;
+        Some(Self { gsn, needs, payload, stored_len: bytes.len() - decoder.0.len(), framing })
     }
 
     pub(crate) fn needs(&self) -> impl Iterator<Item = Gsn> {
@@ -239,6 +269,46 @@ impl<'a> Record<'a> {
     }
 
     pub(crate) fn stored_len(&self) -> usize {
-        Batch::record_len(self.needs.len(), self.payload.len())
+        self.stored_len
+    }
+
+    /// The framing of the record that follows in the same batch.
+    pub(crate) fn next_framing(&self) -> Framing {
+        match self.framing {
+            Framing::Fixed => Framing::Fixed,
+            Framing::After(_) => Framing::After(self.gsn.counter()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_come_back_with_their_gsns_and_dependencies_from_headers_of_a_few_bytes() {
+        let gsn = |counter| Gsn::new(counter, LogId(3));
+        let elsewhere = [Gsn::new(7, LogId(0)), Gsn::new(9, LogId(1))];
+        let records: [(Gsn, &[Gsn], Vec<u8>, usize); 4] = [
+            (gsn(1 << 54), &elsewhere, vec![1; MAX_RECORD_LEN], MAX_RECORD_HEADER_LEN),
+            (gsn((1 << 54) + 1), &[], vec![2; 63], 2),
+            (gsn((1 << 54) + 2), &[], vec![3; 64], 3),
+            (gsn((1 << 54) + 200), &elsewhere[..1], vec![], 4),
+        ];
+        let mut batch = Batch::new(Buffer::zeroed(2 * MAX_RECORD_LEN), 4, 0, 0);
+        records.iter().for_each(|(gsn, needs, payload, _)| batch.push(*gsn, needs, payload));
+        let bytes = batch.finish(1, LogId(3), [0; 4].into_iter());
+
+        let body = Header::parse(&bytes, 1, 0).and_then(|header| header.body(&bytes)).unwrap();
+        let (mut framing, mut rest) = (body.framing(), &bytes[body.records]);
+        for (gsn, needs, payload, header_len) in &records {
+            let record = Record::parse(rest, LogId(3), framing).unwrap();
+            assert_eq!((record.gsn, record.payload), (*gsn, &payload[..]));
+            assert_eq!(record.needs().collect::<Vec<_>>(), *needs);
+            assert_eq!(record.stored_len(), header_len + 8 * needs.len() + payload.len());
+            assert!(Record::parse(&rest[..record.stored_len() - 1], LogId(3), framing).is_none());
+            (framing, rest) = (record.next_framing(), &rest[record.stored_len()..]);
+        }
+        assert!(rest.is_empty());
     }
 }

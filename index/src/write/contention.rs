@@ -11,11 +11,8 @@ use yieldstore_runtime::{
 };
 use yieldstore_wal::LogId;
 
-use super::Row;
-use crate::{
-    structure::SplitReason,
-    tree::{NodeMark, Tree},
-};
+use super::{KnownLeaf, Row};
+use crate::{structure::SplitReason, tree::Tree};
 
 /// One update in this many is looked at.
 const SAMPLING_ODDS: u64 = 128;
@@ -58,7 +55,7 @@ impl Contention {
         pool: &'a Pool,
         log: LogId,
         (tree, key): (Tree, &'k [u8]),
-        known_leaf: Option<NodeMark>,
+        known_leaf: Option<KnownLeaf>,
         collided: &mut bool,
     ) -> Attempt<Row<'a, 'k>> {
         let row = tree

@@ -6,4 +6,4 @@ mod row;
 
 pub use batch::{LeafBatch, Patch, Place};
 pub use contention::Contention;
-pub use row::Row;
+pub use row::{KnownLeaf, Row};

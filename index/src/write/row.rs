@@ -1,12 +1,13 @@
 //! Changing one entry of a leaf.
 
 use yieldstore_bufpool::{Attempt, Claim, Edit, Exclusive, Pool, Stall};
+use yieldstore_runtime::test_hooks::{self, Rare};
 use yieldstore_wal::{Gsn, LogId};
 
 use crate::{
     node::{CAPACITY, MAX_ENTRY_LEN, MAX_KEY_LEN, Node, Room, WORTH_FILLING, step},
     structure::{self, SplitReason},
-    tree::{NodeMark, Tree},
+    tree::{NodeMark, Tree, Visit},
 };
 
 /// A key's place in its exclusively latched leaf.
@@ -16,6 +17,33 @@ pub struct Row<'a, 'k> {
     key: &'k [u8],
     /// The key's index, or the index at which it would be inserted.
     position: Result<usize, usize>,
+}
+
+/// A leaf of the tree in which a lookup has ended.
+#[derive(Clone, Copy)]
+pub enum KnownLeaf {
+    /// The lookup was for the same key.
+    Certain(NodeMark),
+    /// It may have been for another.
+    Likely(NodeMark),
+}
+
+impl KnownLeaf {
+    /// The leaf and the key's position in it, if the leaf has not changed and is sure to cover the key. A
+    /// node does not store its range of keys, but that takes in all from its first entry to its last.
+    #[inline]
+    fn search<'a>(self, pool: &'a Pool, key: &[u8]) -> Option<(Visit<'a>, Result<usize, usize>)> {
+        let (Self::Certain(mark) | Self::Likely(mark)) = self;
+        let leaf = mark.follow(pool)?;
+        let position = leaf.node.search(key);
+        if let Self::Likely(_) = self {
+            if position.is_err_and(|at| at == 0 || at >= leaf.node.count()) {
+                return None;
+            }
+            test_hooks::reached(Rare::RecentLeafWritten);
+        }
+        Some((leaf, position))
+    }
 }
 
 impl Tree {
@@ -31,13 +59,12 @@ impl Tree {
         self,
         pool: &'a Pool,
         key: &'k [u8],
-        known: Option<NodeMark>,
+        known: Option<KnownLeaf>,
     ) -> Attempt<Row<'a, 'k>> {
-        let leaf = match known.and_then(|mark| mark.follow(pool)) {
-            Some(leaf) => leaf,
-            None => self.leaf(pool, key)?,
+        let (leaf, position) = match known.and_then(|known| known.search(pool, key)) {
+            Some(found) => found,
+            None => self.leaf(pool, key).map(|leaf| (leaf, leaf.node.search(key)))?,
         };
-        let position = leaf.node.search(key);
         if let Ok(payload) = position.map(|index| leaf.node.payload(index)) {
             leaf.guard.prefetch(payload.offset, payload.len);
             if payload.offset + payload.len > yieldstore_bufpool::PAGE_SIZE

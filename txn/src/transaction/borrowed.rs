@@ -3,7 +3,6 @@
 //! A page may change while it is read. So a value is copied to the stack, and the closure runs only once that
 //! copy has been validated.
 
-use yieldstore_bufpool::Attempt;
 use yieldstore_index::{INTERLEAVED, Located, MAX_ENTRY_LEN};
 use yieldstore_runtime::{Result, local};
 
@@ -34,7 +33,8 @@ impl Transaction {
         let view = self.view();
         let mut read = Some(read);
         let mut read = move |value: Option<&[u8]>| read.take().expect("it is called once")(value);
-        let from_leaf = view.pool().run(|| try_lend(view, table, key, &mut read)).await;
+        let try_lend = || Ok(lend(view, self.locate(table, key)?, &mut read));
+        let from_leaf = view.pool().run(try_lend).await;
         if let Ok(Some(output)) = from_leaf {
             return Ok(output);
         }
@@ -71,17 +71,6 @@ impl Transaction {
         }
         if keys.is_empty() { self.engine().ensure_open() } else { Ok(()) }
     }
-}
-
-#[inline]
-fn try_lend<T>(
-    view: View<'_>,
-    table: TableRef,
-    key: &[u8],
-    read: impl FnOnce(Option<&[u8]>) -> T,
-) -> Attempt<Option<T>> {
-    let leaf = table.tree().leaf(view.pool(), key)?;
-    Ok(lend(view, (leaf, leaf.locate(leaf.node.search(key))), read))
 }
 
 /// Calls `read` if the leaf alone answers the lookup.

@@ -85,7 +85,7 @@ impl<'a> LeafWrite<'a> {
         let mut whole = SmallVec::<[(Place, NewRow<'_>, [u8; HEADER_LEN]); 16]>::new();
         let mut patched = SmallVec::<[(Place, [u8; HEADER_LEN]); 32]>::new();
         let mut runs = SmallVec::<[Patch<'_>; 32]>::new();
-        let mut scratch = Vec::new();
+        let mut scratch = std::mem::take(records.writer.scratch());
         let mut logged = 0;
         for row in rows {
             let NewRow { key, content, body } = row;
@@ -114,6 +114,7 @@ impl<'a> LeafWrite<'a> {
                 break;
             }
         }
+        *records.writer.scratch() = scratch;
         let patches = new_headers(&patched).chain(runs.iter().copied());
         let rows = whole.iter().map(|(at, row, header)| (*at, row.key, [&header[..], row.body]));
         records.commit(|edit| leaf.write(edit, patches, rows))?;

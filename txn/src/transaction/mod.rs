@@ -18,6 +18,7 @@ mod long_keys;
 mod multi_row;
 mod read;
 mod read_set;
+mod recent_leaves;
 mod row_write;
 mod savepoint;
 mod scan;
@@ -32,6 +33,8 @@ mod written_keys;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use yieldstore_bufpool::Attempt;
+use yieldstore_index::Located;
 use yieldstore_wal::Dependencies;
 
 pub use self::{
@@ -45,10 +48,12 @@ use self::{
     contend::{Loss, Obstacle, Waiting},
     empty_ranges::EmptyRanges,
     read_set::Reads,
+    recent_leaves::RecentLeaves,
     savepoint::Savepoints,
     writer::Writer,
 };
 use crate::{
+    catalog::TableRef,
     concurrency::Contender,
     engine::{Engine, Session},
     mvcc::{Snapshot, View},
@@ -79,6 +84,7 @@ pub struct Transaction {
     /// Set if it only moves a value, which is no news to a watcher.
     is_unwatched: bool,
     reads: Reads,
+    recent_leaves: RecentLeaves,
     savepoints: Option<Box<Savepoints>>,
     empty_ranges: EmptyRanges,
 }
@@ -104,6 +110,7 @@ impl Transaction {
             is_half_done: false,
             is_unwatched: false,
             reads: Reads::default(),
+            recent_leaves: RecentLeaves::default(),
             savepoints: None,
             empty_ranges: EmptyRanges::default(),
         }
@@ -130,6 +137,16 @@ impl Transaction {
         View::new(self.engine().store(), self.snapshot, &self.seen)
             .with_writer(self.writer_id())
             .durable_only(self.durable_only)
+    }
+
+    /// Descends to the leaf of `key` for a lookup, and remembers it for a write that may follow.
+    #[inline(always)]
+    fn locate(&self, table: TableRef, key: &[u8]) -> Attempt<Located<'_>> {
+        let pool = self.engine().pool();
+        let leaf = table.tree().leaf(pool, key)?;
+        let payload = leaf.locate(leaf.node.search(key));
+        self.recent_leaves.remember(table, key, || leaf.mark(pool));
+        Ok((leaf, payload))
     }
 
     /// Lends the writer mutably, alongside the engine, the view and the contender.

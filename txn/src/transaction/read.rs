@@ -4,7 +4,6 @@
 //! through undo records, look in an archive or read a large value.
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
-use yieldstore_bufpool::Attempt;
 use yieldstore_index::{INTERLEAVED, Located};
 use yieldstore_runtime::{Result, local};
 
@@ -25,7 +24,8 @@ impl Transaction {
         self.note_read(table, key);
         let store = self.engine().store();
         let mut value = None;
-        let answered = store.pool().run(|| try_get(self.view(), table, key, &mut value)).await;
+        let try_get = || Ok(answer_from_leaf(self.view(), self.locate(table, key)?, &mut value));
+        let answered = store.pool().run(try_get).await;
         if let Ok(true) = answered {
             return store.ensure_open().map(|()| value);
         }
@@ -70,18 +70,6 @@ fn answer_from_leaf(
     }
     *value = Some(body(&leaf.guard, payload));
     leaf.guard.validate().is_ok()
-}
-
-/// The same from the root.
-#[inline]
-fn try_get(
-    view: View<'_>,
-    table: TableRef,
-    key: &[u8],
-    value: &mut Option<Bytes>,
-) -> Attempt<bool> {
-    let leaf = table.tree().leaf(view.pool(), key)?;
-    Ok(answer_from_leaf(view, (leaf, leaf.locate(leaf.node.search(key))), value))
 }
 
 /// Fills in the values of a few keys, and calls `is_slow` for those that need the slow path.

@@ -1,7 +1,7 @@
 //! One attempt at writing one row. The first writer of a row wins.
 
 use yieldstore_bufpool::{Attempt, Claim, Edit, EditClass, Stall};
-use yieldstore_index::{Contention, NodeMark, Row};
+use yieldstore_index::{Contention, KnownLeaf, Row};
 use yieldstore_runtime::test_hooks::{self, Rare};
 
 use super::writer::Writer;
@@ -24,8 +24,8 @@ pub(super) struct RowWrite<'w> {
     may_overflow: bool,
     /// Whether an earlier attempt found the leaf latched, which Contention Split wants to know.
     has_collided: bool,
-    /// Where the row has just been read.
-    known_leaf: Option<NodeMark>,
+    /// Where the row has been read.
+    known_leaf: Option<KnownLeaf>,
 }
 
 pub(super) enum Outcome {
@@ -58,10 +58,10 @@ impl<'w> RowWrite<'w> {
         }
     }
 
-    /// Spares the descent if the row's `leaf` has not changed.
+    /// Spares the descent if the row's `leaf` has not changed. The first leaf that is named counts.
     #[inline]
-    pub(super) fn in_leaf(self, leaf: NodeMark) -> Self {
-        Self { known_leaf: Some(leaf), ..self }
+    pub(super) fn in_leaf(self, leaf: Option<KnownLeaf>) -> Self {
+        Self { known_leaf: self.known_leaf.or(leaf), ..self }
     }
 
     /// Allows the outcome [`Outcome::Overflow`].
@@ -214,14 +214,15 @@ impl<'w> RowWrite<'w> {
         let record = UndoRecord { stamp, shortcut, ..record };
         let appending = view.store().undo().append(view.pool(), &mut edit, &record)?;
         let address = appending.address();
-        let header = Header { stamp, content, slot, record: address }.encode();
-        match changed {
-            Some(changed) => {
+        let header = Header { stamp, content, slot, record: address };
+        let bytes = header.encode();
+        match old.map(|(old, _)| header.changed_len(old)).zip(changed) {
+            Some((len, changed)) => {
                 let changed = changed.into_iter().filter(|_| deleted_by.is_none());
                 let runs = changed.map(|range| (HEADER_LEN + range.start, &body[range]));
-                row.patch(&mut edit, std::iter::once((0, &header[..])).chain(runs));
+                row.patch(&mut edit, std::iter::once((0, &bytes[..len])).chain(runs));
             }
-            None => row.put(&mut edit, &[&header, body]),
+            None => row.put(&mut edit, &[&bytes, body]),
         }
         appending.commit(edit)?;
         writer.note_writes(address, 1);

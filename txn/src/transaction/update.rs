@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use futures_util::{FutureExt, future::BoxFuture};
-use yieldstore_index::NodeMark;
+use yieldstore_index::{KnownLeaf, NodeMark};
 use yieldstore_runtime::{
     Error, ErrorKind, Result,
     test_hooks::{self, Rare},
@@ -135,7 +135,8 @@ impl Transaction {
             None if existed => (Content::Tombstone, &[][..], true),
             _ => (Content::Inline, &[][..], false),
         };
-        let write = RowWrite::new(table, key, content, body).in_leaf(leaf);
+        let write =
+            RowWrite::new(table, key, content, body).in_leaf(Some(KnownLeaf::Certain(leaf)));
         if let Written::Refused(obstacle) = self.try_write(write, true).await? {
             return Ok(Some(obstacle));
         }

@@ -176,6 +176,7 @@ impl Transaction {
         takes_turns: bool,
     ) -> Result<Written> {
         let (table, key) = write.row();
+        write = write.in_leaf(self.recent_leaves.recall(table, key));
         self.note_progress();
         if !write.is_delete() {
             self.empty_ranges.split_at(table.id(), key);

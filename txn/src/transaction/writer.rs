@@ -114,6 +114,12 @@ impl Writer {
         (1..SHORT_WRITES).contains(&self.writes)
     }
 
+    /// A buffer that keeps its capacity from one write to the next.
+    #[inline]
+    pub(super) fn scratch(&mut self) -> &mut Vec<u8> {
+        &mut self.scratch
+    }
+
     /// The transaction's next undo record. `event` may keep bytes in the buffer that it is given.
     #[inline]
     pub(super) fn next_record<'r>(

@@ -7,7 +7,7 @@ use yieldstore_bufpool::PageId;
 use yieldstore_index::{Extent, Fragment, LargeValue, MAX_ENTRY_LEN, MAX_KEY_LEN, Piece, Tree};
 use yieldstore_runtime::codec::{Decoder, Encode, Encoder};
 
-use crate::row::{Address, Content, Header, SlotId, Timestamp};
+use crate::row::{Address, Content, HEADER_LEN, Header, SlotId, Timestamp};
 
 /// Where a record keeps its `progress`, the only field that ever changes.
 pub(super) const PROGRESS_OFFSET: usize = 2;
@@ -18,15 +18,17 @@ pub(crate) const UNDONE: u16 = u16::MAX;
 const COMMIT: u8 = 1;
 const ALLOCATED: u8 = 2;
 const INSERTED: u8 = 3;
-const REPLACED: u8 = 4;
-/// A delete as format version 1 wrote it, without its slot.
+/// Format version 1 wrote these three, with the old header as the row had it, and a delete without its slot.
+const REPLACED_V1: u8 = 4;
 const DELETED_V1: u8 = 5;
-const PATCHED: u8 = 6;
+const PATCHED_V1: u8 = 6;
 const DELETED: u8 = 7;
 const DELETED_IN_PLACE: u8 = 8;
 const ALLOCATED_FRAGMENT: u8 = 9;
 const ALLOCATED_NODES: u8 = 10;
 const LOADED: u8 = 11;
+const REPLACED: u8 = 12;
+const PATCHED: u8 = 13;
 /// Set in the tag of a record that has a [`Shortcut`].
 const HAS_SHORTCUT: u8 = 0x80;
 /// Set in the tag of a record whose stamp is not its transaction's first.
@@ -239,7 +241,7 @@ impl<'a> UndoRecord<'a> {
                 if let Before::Whole { header, body, .. }
                 | Before::Delta { header, delta: Delta(body), .. } = before
                 {
-                    out.put(&header.encode());
+                    header.encode_short(self.stamp, &mut out);
                     out.put(body);
                 }
             }
@@ -292,14 +294,18 @@ impl<'a> UndoRecord<'a> {
                     DELETED_V1 => Some(SlotId(0)),
                     _ => None,
                 };
-                let before = match (tag, Header::split(fields.0)) {
+                let old = match tag {
+                    REPLACED_V1 | DELETED_V1 | PATCHED_V1 => Header::split(fields.0),
+                    _ => Header::split_short(fields.0, stamp),
+                };
+                let before = match (tag, old) {
                     (INSERTED, _) => Before::Absent,
-                    (REPLACED | DELETED | DELETED_V1, Some((header, body)))
-                        if key_len + fields.0.len() <= MAX_ENTRY_LEN =>
+                    (REPLACED | DELETED | REPLACED_V1 | DELETED_V1, Some((header, body)))
+                        if key_len + HEADER_LEN + body.len() <= MAX_ENTRY_LEN =>
                     {
                         Before::Whole { header, body, deleted_by }
                     }
-                    (PATCHED | DELETED_IN_PLACE, Some((header, body))) => {
+                    (PATCHED | DELETED_IN_PLACE | PATCHED_V1, Some((header, body))) => {
                         Before::Delta { header, delta: Delta(body), deleted_by }
                     }
                     _ => return None,
@@ -369,5 +375,31 @@ mod tests {
         assert!(delta.fits(100) && !delta.fits(99));
         delta.apply(&mut new);
         assert_eq!(new, old);
+    }
+
+    #[test]
+    fn the_records_of_format_version_1_give_their_old_versions() {
+        let old = Header {
+            stamp: Timestamp(3),
+            content: Content::Inline,
+            slot: SlotId(2),
+            record: Address(0x0406),
+        };
+        let old_bytes = [3, 0, 0, 0, 0, 0, 0, 2, 0, 6, 4, 0, 0, 0];
+        let run = [1, 0, 2, 0, b'a', b'b'];
+        for (tag, is_delete, is_delta) in [(4, false, false), (5, true, false), (6, false, true)] {
+            let bytes = [&[30, 0, 0, 0, tag, 9, 0, 7, 1, b'k'][..], &old_bytes, &run].concat();
+            let record = UndoRecord::decode(&bytes).unwrap();
+            let Event::Wrote { tree, key, before } = record.event else { panic!("it is a write") };
+            assert_eq!((record.stamp, tree.0.number(), key), (Timestamp(9), 7, &b"k"[..]));
+            assert_eq!((record.replaced(), before.deleted_by().is_some()), (Some(old), is_delete));
+            match before {
+                Before::Delta { delta, .. } if is_delta => {
+                    assert!(delta.runs().eq([(1, &b"ab"[..])]))
+                }
+                Before::Whole { body, .. } if !is_delta => assert_eq!(body, run),
+                _ => panic!("tag {tag} has given the wrong kind of version"),
+            }
+        }
     }
 }

@@ -70,7 +70,8 @@ pub(super) async fn guess_cut(file: &File, len: u64) -> Cut {
         for batch in (0..bytes.len()).step_by(BLOCK_SIZE).map(|offset| &bytes[offset..]) {
             if let Some(header) = Header::unchecked(batch).filter(Header::is_sealed)
                 && let Some(body) = header.body(batch)
-                && let Some(record) = Record::parse(&batch[body.records], LogId(0))
+                && let Some(record) =
+                    Record::parse(&batch[body.records.clone()], LogId(0), body.framing())
             {
                 latest = latest.max((record.gsn, header.generation()));
             }
@@ -83,8 +84,12 @@ pub(super) async fn guess_cut(file: &File, len: u64) -> Cut {
 /// Shows the whole file to `visit`, with zeroes for the blocks that cannot be read. Says whether all could be.
 async fn read_all(file: &File, len: u64, mut visit: impl FnMut(u64, &[u8])) -> bool {
     let mut is_whole = true;
-    for Range { start, end } in all_segments(len, *SEGMENT_SIZES.end()) {
-        let read = file.read_around_errors(start, (end - start) as usize).await;
+    let read = |Range { start, end }| async move {
+        (start, file.read_around_errors(start, (end - start) as usize).await)
+    };
+    let pieces = all_segments(len, *SEGMENT_SIZES.end());
+    let mut reads = stream::iter(pieces).map(read).buffered(READS_IN_FLIGHT);
+    while let Some((start, read)) = reads.next().await {
         is_whole &= matches!(read, Ok((_, None)));
         read.iter().for_each(|(bytes, _)| visit(start, bytes));
     }

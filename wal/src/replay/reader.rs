@@ -8,7 +8,7 @@ use yieldstore_runtime::{BLOCK_SIZE, Buffer, Error, File, Result};
 use super::inventory::Run;
 use crate::{
     Gsn, LogId,
-    batch::{Header, Record},
+    batch::{Framing, Header, Record},
 };
 
 /// A cursor in one log. It holds one run of batches in memory, and reads the next one ahead.
@@ -24,6 +24,8 @@ pub(super) struct Reader {
     batch_position: u64,
     /// The unread records of the current batch, within `current`.
     unread: Range<usize>,
+    /// That of the first of them.
+    framing: Framing,
     batches_read: u64,
     /// The record at the start of `unread`, or `None` once the log has ended.
     head: Option<Gsn>,
@@ -43,6 +45,7 @@ impl Reader {
             current_position: 0,
             batch_position: 0,
             unread: 0..0,
+            framing: Framing::Fixed,
             batches_read: 0,
             head: None,
             kept: Gsn::ZERO,
@@ -81,7 +84,7 @@ impl Reader {
 
     /// The record at the head.
     pub(super) fn record(&self) -> Result<Record<'_>> {
-        Record::parse(&self.current[self.unread.clone()], self.log)
+        Record::parse(&self.current[self.unread.clone()], self.log, self.framing)
             .ok_or_else(|| self.damaged("holds a malformed record"))
     }
 
@@ -94,7 +97,10 @@ impl Reader {
     /// After an error the log has ended.
     pub(super) async fn step(&mut self) -> Result<()> {
         if self.head.take().is_some() {
-            self.unread.start += self.record()?.stored_len();
+            let passed = self.record()?;
+            let (len, framing) = (passed.stored_len(), passed.next_framing());
+            self.unread.start += len;
+            self.framing = framing;
         }
         while self.unread.is_empty() {
             let mut offset = self.unread.end.next_multiple_of(BLOCK_SIZE);
@@ -109,8 +115,9 @@ impl Reader {
             let body = Header::unchecked(bytes)
                 .filter(Header::is_sealed)
                 .and_then(|header| header.body(bytes));
-            let records = body.ok_or_else(|| self.damaged("changed while it was read"))?.records;
-            self.unread = offset + records.start..offset + records.end;
+            let body = body.ok_or_else(|| self.damaged("changed while it was read"))?;
+            self.framing = body.framing();
+            self.unread = offset + body.records.start..offset + body.records.end;
             self.batch_position = self.current_position + offset as u64;
             self.batches_read += 1;
         }

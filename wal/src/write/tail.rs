@@ -94,7 +94,7 @@ impl Tail {
                 needs.push(gsn);
             }
         }
-        let len = Batch::record_len(needs.len(), payload.len());
+        let len = Batch::room_for(needs.len(), payload.len());
         if !self.open.has_room_for(len) {
             self.make_room(len, space)?;
         }

@@ -252,7 +252,9 @@ impl CheckpointTurn<'_> {
         let Checkpointer { files, poison, .. } = self.checkpointer;
         poison.check()?;
         self.state.sequence += 1;
-        files.write_checkpoint(self.state.sequence, cut).await?;
+        // A failure may have cost one of the two copies, so no later checkpoint may touch the other.
+        let written = files.write_checkpoint(self.state.sequence, cut).await;
+        written.inspect_err(|error| poison.set(error.clone()))?;
         self.state.published = cut.clone();
         self.checkpointer.logged.forget_up_to(cut.after);
         if let Some(wal) = files.wal() {

@@ -1,6 +1,6 @@
 //! Random transactions from many tasks give the same answers as a `BTreeMap`.
 
-mod common;
+pub mod common;
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 

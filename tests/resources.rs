@@ -1,6 +1,6 @@
 //! Memory and CPU use. These are measured for the whole process, so the tests take turns.
 
-mod common;
+pub mod common;
 
 use std::{sync::Mutex, time::Duration};
 

@@ -1,6 +1,6 @@
 //! Many tasks, and the space that data takes.
 
-mod common;
+pub mod common;
 #[path = "common/rows.rs"]
 mod rows;
 

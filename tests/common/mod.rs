@@ -24,6 +24,5 @@ pub fn folder() -> tempfile::TempDir {
 }
 
 /// Whether the engine has been built as for a Unix other than Linux.
-#[allow(dead_code, reason = "only some of the test programs ask")]
 pub const IS_PORTABLE: bool =
     option_env!("YIELDSTORE_PORTABLE").is_some() || !cfg!(target_os = "linux");

@@ -3,7 +3,7 @@
 mod caching;
 mod collection;
 #[path = "../common/mod.rs"]
-mod common;
+pub mod common;
 mod far_memory;
 mod leaves;
 mod long_lived;

@@ -72,6 +72,93 @@ fn a_recovery_whose_reads_fail_loses_no_pages_unrecorded() {
     });
 }
 
+/// Leaves a dropped table whose pages have not been freed.
+async fn drop_a_table() -> Result<()> {
+    let db = options().open("db").await?;
+    let rows: Vec<_> = (0..100u8).map(|row| ([row], [row; 400])).collect();
+    let (table, mut tx) = (db.table("values").await?, db.begin());
+    tx.put_many(&table, &rows).await?;
+    tx.commit().await?;
+    db.close().await?;
+
+    let db = options().open("db").await?;
+    let keeps_the_table = db.begin();
+    db.drop_table("values").await?;
+    std::mem::forget(keeps_the_table);
+    Ok(())
+}
+
+#[test]
+fn one_failed_read_does_not_keep_a_dropped_table_from_being_freed() {
+    for_seeds(2, |seed| {
+        let simulation = Simulation::new(seed, None);
+        simulation.run(Crash::PowerLoss, drop_a_table()).unwrap().unwrap();
+        let disk = simulation.files();
+        let size_after = |failure| {
+            let machine = machine_with(seed, &disk);
+            machine.set_faults(Faults { failure, ..Faults::default() });
+            let recover = async { options().open("db").await?.close().await };
+            let _ = machine.run(Crash::PowerLoss, recover).unwrap();
+            let has_failed = machine.has_failed_a_call();
+            machine.set_faults(Faults::default());
+            let compact = async {
+                let db = options().open("db").await?;
+                db.compact().await?;
+                db.close().await
+            };
+            // A power loss could undo the cutting of the file.
+            machine.run(Crash::Kill, compact).unwrap().unwrap();
+            (machine.files()["db/data"].len(), has_failed)
+        };
+        let (smallest, _) = size_after(None);
+        let calls = (0..).take_while(|&call| {
+            let (size, has_failed) = size_after(Some((Failure::Once, call)));
+            assert_eq!(size, smallest, "after call {call} has failed");
+            has_failed
+        });
+        assert!(calls.count() > 10);
+    });
+}
+
+#[test]
+fn a_corrupt_leaf_of_the_catalog_does_not_keep_garbage_in_the_tables_after_it() {
+    for_seeds(2, |seed| {
+        let simulation = Simulation::new(seed, None);
+        let name = |number: u8| format!("{number:02} {}", "filler ".repeat(40));
+        let create_fillers = async {
+            let db = options().open("db").await?;
+            for number in 0..60 {
+                db.table(name(number)).await?;
+            }
+            db.close().await
+        };
+        simulation.run(Crash::PowerLoss, create_fillers).unwrap().unwrap();
+        simulation.run(Crash::PowerLoss, store_large_values()).unwrap().unwrap();
+        let abandon = async {
+            let db = options().open("db").await?;
+            let (table, keeps_the_rows, mut tx) =
+                (db.table("values").await?, db.begin(), db.begin());
+            tx.delete_many(&table, &(0..ROWS).map(|row| [row]).collect::<Vec<_>>()).await?;
+            std::mem::forget(keeps_the_rows);
+            tx.commit().await
+        };
+        simulation.run(Crash::PowerLoss, abandon).unwrap().unwrap();
+        let is_first_leaf = |page: &[u8]| page.windows(7).any(|it| it == b"filler ");
+        let data = &simulation.files()["db/data"];
+        let block = data.chunks(4096).skip(3).position(is_first_leaf).unwrap() + 3;
+        simulation.tamper("db/data", block as u64, |page| page[100] ^= 1);
+
+        let fill_of_the_leaf = async {
+            let db = options().open("db").await?;
+            let (emptied, new) = (db.table("values").await?, db.table("very new").await?);
+            let fills = [db.table_stats(&emptied).await?, db.table_stats(&new).await?];
+            Result::<_>::Ok(fills.map(|stats| stats.leaf_fill))
+        };
+        let [emptied, new] = simulation.run(Crash::PowerLoss, fill_of_the_leaf).unwrap().unwrap();
+        assert!(emptied < new + 0.01, "tombstones fill {emptied} of the leaf");
+    });
+}
+
 /// Leaves a table of 99 rows whose root has moved, with its old root not yet freed and a delete not yet collected.
 async fn move_a_root() -> Result<()> {
     let db = options().open("db").await?;

@@ -14,6 +14,7 @@ mod model;
 mod multi_row;
 mod neighbour;
 mod progress;
+mod repair;
 mod scenario;
 mod stored;
 mod tables;

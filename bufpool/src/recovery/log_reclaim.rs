@@ -38,9 +38,7 @@ impl<'a> LogReclaim<'a> {
         if live == 0 || files.log().free_space().await? > 2 * live + (1 << 20) {
             return Ok(None);
         }
-        let mut dry_run = Replay::open(files.log(), files.checkpoint_at_open().cut()).await?;
-        while dry_run.next().await?.is_some() {}
-        let first_missing = dry_run.first_missing();
+        let first_missing = replay.dry_run().await?.first_missing();
         let mut reclaim = Self { cache, checkpointer, files, first_missing, stretch: 0 };
         reclaim.free_dead_log(replay).await?;
         Ok(Some(reclaim))

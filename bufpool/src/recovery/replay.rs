@@ -40,6 +40,10 @@ pub(crate) async fn replay_log(
     let mut on_disk = Dependencies::default();
     let mut reclaim = LogReclaim::begin_if_needed(cache, checkpointer, files, &mut replay).await?;
     let torn_pages = torn_pages::repair(files, &mut on_disk).await?;
+    // Redo overwrites the copies, and the next open has to find the same damage as this one.
+    if on_disk.iter().next().is_some() {
+        ensure_kept(files, &replay.dry_run().await?, on_disk.iter())?;
+    }
 
     let mut next_report = runtime.now() + PROGRESS_INTERVAL;
     let mut records = 0;

@@ -1,5 +1,7 @@
 //! Repairs torn pages from the double-write file (the Copy Before Overwrite rule).
 
+use std::collections::BTreeSet;
+
 use yieldstore_runtime::{
     BLOCK_SIZE, Buffer, ErrorKind, Result,
     test_hooks::{self, Rare, Safeguard},
@@ -20,10 +22,13 @@ const READ_LEN: usize = 256 << 10;
 ///
 /// Any such copy that makes the page intact will do, since the log holds all that followed it. A copy below the checkpoint must
 /// not be used: its write was synced and so cannot be torn, and later changes may be gone from the log.
+///
+/// A page is restored only once. If a crash tears that write, the same copy repairs the page again, whereas two
+/// writes of different versions could leave a mix that neither copy fits.
 pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<usize> {
     let checkpoint = files.checkpoint_at_open().cut().after;
     let len = files.doublewrite().file().size().await? / BLOCK_SIZE as u64 * BLOCK_SIZE as u64;
-    let mut repaired = 0;
+    let mut repaired = BTreeSet::new();
     let mut failure = None;
     for start in (slot_offset(0)..len).step_by(READ_LEN) {
         let piece = READ_LEN.min((len - start) as usize);
@@ -40,6 +45,7 @@ pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<
         }
         for (copy, original) in suspects {
             let mut image = match original.await {
+                _ if repaired.contains(&copy.id) => continue,
                 Ok(image) if files.verify_page(copy.id, &image).is_ok() => continue,
                 Ok(image) => image,
                 Err(error) if error.kind() == ErrorKind::Corruption => Buffer::zeroed(PAGE_SIZE),
@@ -51,16 +57,16 @@ pub(super) async fn repair(files: &Files, on_disk: &mut Dependencies) -> Result<
             // A partial copy from an earlier write of the page may not fit. That of the torn one does.
             if test_hooks::is_on(Safeguard::TornPageRepair) && copy.repair(&mut image) {
                 restore(files, copy.id, image).await?;
-                repaired += 1;
+                repaired.insert(copy.id);
             }
         }
     }
-    if repaired > 0 {
+    if !repaired.is_empty() {
         for space in Space::ALL {
             files.space(space).file().sync().await?;
         }
     }
-    failure.map_or(Ok(repaired), Err)
+    failure.map_or(Ok(repaired.len()), Err)
 }
 
 async fn restore(files: &Files, id: PageId, image: Buffer) -> Result<()> {

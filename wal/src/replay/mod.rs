@@ -138,6 +138,18 @@ impl Replay {
         replay
     }
 
+    /// What this replay will be at its end. It must not have begun.
+    pub async fn dry_run(&mut self) -> Result<Self> {
+        let mut copy = Self {
+            readers: self.readers.iter().map(Reader::twin).collect(),
+            behind: self.behind.clone(),
+            losses: self.losses.clone(),
+            ..*self
+        };
+        while copy.next().await?.is_some() {}
+        Ok(copy)
+    }
+
     /// The next record and its payload.
     ///
     /// This merges the logs by GSN. A record that rests on a lost one ends its log, since all later

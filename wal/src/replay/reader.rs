@@ -54,6 +54,13 @@ impl Reader {
         reader
     }
 
+    /// Another reader of the same runs. This one must not have taken a step.
+    pub(super) fn twin(&self) -> Self {
+        assert_eq!(self.batches_read, 0);
+        let runs = self.read_ahead.iter().map(|(run, _)| run).chain(&self.runs);
+        Self::new(self.file.clone(), self.log, runs.copied().collect())
+    }
+
     pub(super) fn head(&self) -> Option<Gsn> {
         self.head
     }

@@ -2,8 +2,8 @@
 //!
 //! Waking a worker for a log write, and being woken by it afterwards, takes as long as the write itself.
 //! So a thread in [`block_on`](super::block_on) notes an *errand*: the task that it waits for. Once its own
-//! future is pending it polls that task, and makes the task's log write as a blocking call. Nothing is
-//! kept from the workers while the caller's own code runs.
+//! future is pending it polls that task, and makes the task's log write as a blocking call. So the task
+//! starts only when the poll that has noted it ends, and a future that is ready by then leaves it to a worker.
 
 use std::{cell::Cell, task::Waker};
 
@@ -76,14 +76,28 @@ fn in_stage<T>(stage: Stage, call: impl FnOnce() -> T) -> T {
 /// An errand that has been noted. Dropping it leaves the task to its worker.
 pub(super) struct Errand(Option<Waker>);
 
+/// Dropping it leaves any errand that is still noted to its worker.
+struct LeaveToWorker;
+
+impl Drop for LeaveToWorker {
+    fn drop(&mut self) {
+        drop(Errand::take());
+    }
+}
+
 impl Errand {
     /// Calls `poll`, and returns the errand that it has noted.
     pub(super) fn during<T>(waker: &Waker, poll: impl FnOnce() -> T) -> (T, Self) {
         // A thread that is ending may have lost the places for a task and a write.
         let has_places = TASK.try_with(|_| ()).and(WRITE.try_with(|_| ())).is_ok();
+        let _in_case_of_a_panic = LeaveToWorker;
         let output =
             in_stage(if has_places { Stage::Polling(waker.data()) } else { Stage::Off }, poll);
-        (output, Self(ERRAND.try_with(Cell::take).ok().flatten()))
+        (output, Self::take())
+    }
+
+    fn take() -> Self {
+        Self(ERRAND.try_with(Cell::take).ok().flatten())
     }
 
     /// Runs the task and its writes until `is_woken` says that the caller has its own work again.

@@ -116,6 +116,8 @@ impl<'a> Delta<'a> {
     #[inline]
     pub(crate) fn new(old: &[u8], ranges: &[Range<usize>], scratch: &'a mut Vec<u8>) -> Self {
         scratch.clear();
+        // Growing step by step would take a lock of the allocator, which threads may share.
+        scratch.reserve(ranges.iter().map(|range| 4 + range.len()).sum());
         for range in ranges {
             scratch.put_u16(range.start as u16);
             scratch.put_u16(range.len() as u16);
